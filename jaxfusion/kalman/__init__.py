@@ -1,0 +1,1 @@
+"""The Kalman recursion: predict, update, compression, the scan and the smoother."""

@@ -1,0 +1,74 @@
+"""The backward pass."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfusion.kalman.update import Update
+from jaxfusion.linalg.small import (
+    diagonal,
+    epsilon,
+    matmul,
+    sandwich,
+    semidefinite_whitener,
+    symmetrize,
+)
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+from jaxfusion.models.steps import scan_steps
+
+
+def smooth(
+    updates: Update,
+    transition: Float[Array, "*time state state"],
+    ends: Bool[Array, " time"] | None = None,
+) -> Gaussian:
+    """Each state given all readings, from the updates of a forward pass.
+
+    This is the recursion of Bryson and Frazier. With `r` and `N` the gradient and minus the Hessian
+    of the later readings' log-likelihood in the filtered mean, the result is `m + P r` and
+    `P - P N P`. It inverts nothing, so singular covariances and `cross_cov` need no special case.
+
+    Args:
+        updates: The forward pass.
+        transition: `F`.
+        ends: Steps that count as the last one for those before them, to smooth within blocks.
+    """
+    F = jnp.broadcast_to(transition, updates.cov.shape)
+
+    def step(later: Any, now: Any) -> tuple[Any, Any]:
+        u, F, end = now
+        r, N = later if end is None else (jnp.where(end, 0, part) for part in later)
+        m, P, A = u.mean, u.cov, u.contraction
+        spread = matmul(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(N)))) ** 2
+        out = m + matmul(P, r), symmetrize(P - sandwich(P, N)), spread
+        earlier = matmul(u.score + matmul(r, A), F), sandwich(F.T, u.curvature + sandwich(A.T, N))
+        return earlier, out
+
+    nothing = (jnp.zeros_like(updates.mean[0]), jnp.zeros_like(updates.cov[0]))
+    _, (mean, cov, spread) = scan_steps(step, nothing, (updates, F, ends), reverse=True)
+
+    # The rounding error of P N P is eps * spread. After a vague prior that is of the order of P
+    # squared, and can exceed the result.
+    lost = (spread * epsilon(cov) ** 0.25 > jnp.abs(diagonal(updates.cov))).any(-1)
+    cov = lax.cond(lost.any(), _repair, lambda cov, *_: cov, cov, lost, updates, F)
+    return unchecked_gaussian(mean, cov)
+
+
+def _repair(cov: Array, lost: Array, updates: Update, F: Array) -> Array:
+    """Redo the covariances of the `lost` steps from their successors, as Rauch, Tung and Striebel
+    do. That loses only as much as the filter, but can amplify errors over a long stretch."""
+
+    def step(later: Array, now: Any) -> tuple[Array, Array]:
+        cov, lost, P, after, F = now
+        FP = matmul(F, P)
+        W = semidefinite_whitener(after.cov)
+        gain = matmul(matmul(W, matmul(after.contraction, FP)).T, W)
+        redone = P - sandwich(FP.T, after.curvature) + sandwich(gain, later - after.cov)
+        cov = jnp.where(lost, symmetrize(redone), cov)
+        return cov, cov
+
+    following = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), (updates, F))
+    return scan_steps(step, cov[-1], (cov, lost, updates.cov, *following), reverse=True)[1]

@@ -1,0 +1,197 @@
+"""The measurement update.
+
+`_correct` is the update. `update` and `update_information` bring a reading into a form in which it
+is safe: the first from a matrix and a noise covariance, the second from their compressed form.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfusion.kalman.status import Failure, flag
+from jaxfusion.linalg.small import (
+    diagonal,
+    epsilon,
+    from_diagonal,
+    identity_like,
+    matmul,
+    restrict,
+    sandwich,
+    semidefinite_root,
+    symmetrize,
+    whitener,
+)
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Update(NamedTuple):
+    """The outcome of an update with innovation `e`, its covariance `S`, and gain `K`.
+
+    What the caller does not use is never computed.
+
+    Attributes:
+        mean: `m + K e`.
+        cov: The covariance of its error.
+        score: `H' S^-1 e`, the gradient of the log-likelihood in the predicted mean.
+        curvature: `H' S^-1 H`, minus its Hessian.
+        contraction: `I - K H`, which takes the predicted error to the updated one.
+        log_det: `log det S`.
+        misfit: `e' S^-1 e`.
+        used: The number of readings that carried information.
+        code: A `Failure`.
+    """
+
+    mean: Float[Array, " state"]
+    cov: Float[Array, "state state"]
+    score: Float[Array, " state"]
+    curvature: Float[Array, "state state"]
+    contraction: Float[Array, "state state"]
+    log_det: Float[Array, ""]
+    misfit: Float[Array, ""]
+    used: Float[Array, ""]
+    code: Int[Array, ""]
+
+    @property
+    def belief(self) -> Gaussian:
+        """The updated mean and covariance."""
+        return unchecked_gaussian(self.mean, self.cov)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log-density of the reading."""
+        return -(self.used * LOG_TWO_PI + self.log_det + self.misfit) / 2
+
+
+def _correct(m: Array, P: Array, H: Array, R: Array | None, e: Array) -> Update:
+    """Update `N(m, P)` with the innovation `e`. `S` must be definite; `R = None` is the identity."""
+    HP = matmul(H, P)
+    W, pivots = whitener(matmul(HP, H.T) + (identity_like(H) if R is None else R))
+    WH, We = matmul(W, H), matmul(W, e)
+    K = matmul(matmul(W, HP).T, W)
+    eye = identity_like(P)
+    A = eye - matmul(K, H)
+    # Where 1 - KH is pure rounding, a vague P would magnify it. Drop the value, keep the slope.
+    A -= lax.stop_gradient(jnp.where(jnp.abs(A) < 4 * epsilon(A) * eye, A, 0))
+    # Joseph's form is a sum of semidefinite terms, where P - K S K' would cancel.
+    cov = symmetrize(sandwich(A, P) + (matmul(K, K.T) if R is None else sandwich(K, R)))
+    return Update(
+        mean=m + matmul(K, e),
+        cov=cov,
+        score=matmul(We, WH),
+        curvature=matmul(WH.T, WH),
+        contraction=A,
+        log_det=jnp.log(pivots).sum(),
+        misfit=(We * We).sum(),
+        used=jnp.zeros((), P.dtype),
+        code=jnp.zeros((), jnp.int32),
+    )
+
+
+def update(
+    belief: Gaussian,
+    matrix: Float[Array, "reading state"],
+    noise_cov: Float[Array, "reading reading"],
+    reading: Float[Array, " reading"],
+    observed: Bool[Array, " reading"] | None = None,
+) -> Update:
+    """Condition on `reading = matrix @ state + noise`. Either covariance may be singular.
+
+    A reading that the earlier ones and the belief determine exactly is left out, of the likelihood
+    too. If it disagrees with them, the code says so.
+    """
+    m, P, H, R, y = belief.mean, belief.cov, matrix, noise_cov, reading
+    if observed is not None:
+        H, y = jnp.where(observed[:, None], H, 0), jnp.where(observed, y, 0)
+        R = jnp.where(observed[:, None] & observed, R, 0)
+    T, useful, resolution = _decorrelate(*lax.stop_gradient((P, H, R)))
+    e = matmul(T, y - matmul(H, m))
+    size = matmul(jnp.abs(T), jnp.abs(y) + matmul(jnp.abs(H), jnp.abs(m)))
+    impossible = ~useful & (jnp.abs(e) > 10 * resolution + epsilon(P) ** 0.5 * size)
+    H = jnp.where(useful[:, None], matmul(T, H), 0)
+    result = _correct(m, P, H, restrict(sandwich(T, R), useful), jnp.where(useful, e, 0))
+    return result._replace(
+        used=useful.sum(dtype=P.dtype), code=flag(impossible.any(), Failure.IMPOSSIBLE_READING)
+    )
+
+
+def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
+    """A unit triangular `T` that makes the innovations nearly independent.
+
+    Any such `T` leaves the posterior and the likelihood as they are, so it needs no derivative and
+    may come from a slightly shifted `S`, which always factorises. Forming `S` afresh from `T H` and
+    `T R T'` then recovers the digits that a vague `P` took from `R`, and a redundant reading shows
+    as a variance within rounding of zero.
+
+    Also returns which rows of `T` are not redundant, and the standard deviation taken as zero.
+    """
+    eps = epsilon(P)
+    rounding = 2 * (len(R) + len(P)) * eps
+    state_std, noise_std = jnp.sqrt(jnp.abs(diagonal(P))), jnp.sqrt(jnp.abs(diagonal(R)))
+    scale = matmul(jnp.abs(H), state_std) ** 2 + noise_std**2
+    T = identity_like(R)
+    if len(R) > 1:
+        shift = jnp.where(scale > 0, rounding * scale, 1)
+        W, pivots = whitener(sandwich(H, P) + R + from_diagonal(shift))
+        T = W * jnp.sqrt(pivots)[:, None]
+    TH = matmul(T, H)
+    leak = eps**1.5  # What the shift leaves of a redundant row, relative to its variance.
+    signal_floor = rounding * matmul(jnp.abs(TH), state_std) ** 2 + leak * scale
+    noise_floor = rounding * matmul(jnp.abs(T), noise_std) ** 2
+    signal, noise = (matmul(TH, P) * TH).sum(-1), (matmul(T, R) * T).sum(-1)
+    noiseless = jnp.abs(noise) <= jnp.where(noise_std > 0, noise_floor, leak * scale)
+    floor = signal_floor + noise_floor
+    # With a lifted state the "signal" can be negative and cancel the noise.
+    cancelled = (signal < 0) & (jnp.abs(signal + noise) <= noise_floor + leak * scale)
+    redundant = (noiseless & (jnp.abs(signal) <= floor)) | cancelled
+    return T, ~redundant, jnp.sqrt(floor)
+
+
+def update_information(
+    belief: Gaussian, matrix: Float[Array, "state state"], vector: Float[Array, " state"]
+) -> Update:
+    """Condition on readings given as `matrix = H' R^-1 H` and `vector = H' R^-1 y`.
+
+    The matrix may be singular. These two do not hold all of the likelihood: what is left is the
+    log-density of `N(0, R)` at `y - H mean`, with the updated mean. Split this way, every term is
+    of the size of a residual, however large the readings are.
+    """
+    mean, cov, score, curvature, contraction, log_det = _inform(
+        belief.mean, belief.cov, matrix, vector
+    )
+    misfit = (score * matmul(belief.cov, score)).sum()
+    zero, ok = jnp.zeros((), cov.dtype), jnp.zeros((), jnp.int32)
+    return Update(mean, cov, score, curvature, contraction, log_det, misfit, zero, ok)
+
+
+@jax.custom_jvp
+def _inform(m: Array, P: Array, J: Array, b: Array) -> tuple[Array, ...]:
+    # With C' C = J and C' z = b, the readings are as good as z = C x + unit noise.
+    C, inverse = semidefinite_root(J, identity_like(J))
+    return tuple(_correct(m, P, C, None, matmul(inverse, b) - matmul(C, m))[:6])
+
+
+@_inform.defjvp
+def _inform_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # A root of J has no derivative where its rank changes, but the update is smooth there:
+    #     A = (I + P J)^-1,  cov = A P,  curvature = J A,  score = A' (b - J m),
+    #     mean = m + P score,  log_det = log det(I + P J).
+    # Differentiating these leaves only products of the results.
+    dm, dP, dJ, db = tangents
+    results = mean, cov, score, curvature, A, _ = _inform(*primals)
+    push, pull = dm + matmul(dP, score), db - matmul(dJ, mean)
+    return results, (
+        matmul(A, push) + matmul(cov, pull),
+        sandwich(A, dP) - sandwich(cov, dJ),
+        matmul(pull, A) - matmul(curvature, push),
+        sandwich(A.T, dJ) - sandwich(curvature, dP),
+        -matmul(matmul(A, dP), curvature) - matmul(matmul(cov, dJ), A),
+        (curvature * dP + cov * dJ).sum(),
+    )

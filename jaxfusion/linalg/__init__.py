@@ -1,0 +1,1 @@
+"""Small-matrix kernels, compiled loops, and the Riccati and Stein solvers."""

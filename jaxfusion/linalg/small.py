@@ -1,0 +1,119 @@
+"""Products and factorisations of one matrix, written for the inside of a loop.
+
+XLA compiles a loop into a single CPU kernel only if it holds no library call. Up to `SMALL` rows
+these functions are therefore plain array arithmetic. Above that size a library call is the faster
+one, and unrolling would make compilation slow. Use `jax.vmap` for stacks of matrices.
+"""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+SMALL = 8
+
+
+def epsilon(array: Array | np.ndarray) -> float:
+    """The relative rounding error of the array's dtype."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, for matrices and vectors."""
+    if max(*a.shape, *b.shape) > SMALL:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if b.ndim == 1:
+        return (a * b).sum(-1)
+    return (a[..., None] * b).sum(-2)
+
+
+def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """`(a + a') / 2`."""
+    return (a + a.mT) / 2
+
+
+def sandwich(a: Float[Array, "k n"], b: Float[Array, "n n"]) -> Float[Array, "k k"]:
+    """`a @ b @ a'`."""
+    return matmul(matmul(a, b), a.T)
+
+
+def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """The diagonal, without the gather of `jnp.diagonal`, whose derivative is a scatter."""
+    return jnp.where(np.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
+
+
+def from_diagonal(values: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The diagonal matrix with these entries."""
+    return jnp.where(np.eye(len(values), dtype=bool), values, 0)
+
+
+def identity_like(a: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """The identity with the rows and dtype of `a`."""
+    return jnp.asarray(np.eye(len(a), dtype=a.dtype))
+
+
+def restrict(cov: Float[Array, "n n"], keep: Array) -> Float[Array, "n n"]:
+    """`cov` where `keep` holds, and independent unit variances elsewhere."""
+    return jnp.where(keep[:, None] & keep, cov, identity_like(cov))
+
+
+def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """The lower triangular `W` with `W cov W' = I`, and the pivots, whose product is `det(cov)`.
+
+    `cov` must be positive definite. If it is not, the result is not finite.
+    """
+    if len(cov) > SMALL:
+        root = lax.linalg.cholesky(cov)
+        return jsl.solve_triangular(root, identity_like(cov), lower=True), diagonal(root) ** 2
+    _, inverse, pivots = _eliminate(cov, identity_like(cov), floor=None)
+    return inverse, pivots
+
+
+def semidefinite_root(
+    cov: Float[Array, "n n"], rhs: Float[Array, "n k"], magnitude: Float[Array, " n"] | None = None
+) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
+    """The upper triangular `U` with `U' U = cov`, and a solution of `U' X = rhs`.
+
+    `cov` may be singular. A row that depends on the earlier ones, to the rounding error of a
+    number of size `magnitude` (by default its own variance), is zero in both results. Derivatives
+    are finite, and exact along changes that keep the rank.
+    """
+    magnitude = diagonal(cov) if magnitude is None else magnitude
+    root, solution, _ = _eliminate(cov, rhs, 4 * len(cov) * epsilon(cov) * jnp.abs(magnitude))
+    return root, solution
+
+
+def semidefinite_whitener(
+    cov: Float[Array, "n n"], magnitude: Float[Array, " n"] | None = None
+) -> Float[Array, "n n"]:
+    """The `W` for which `W' W` is a generalised inverse of `cov`. See `semidefinite_root`."""
+    return semidefinite_root(cov, identity_like(cov), magnitude)[1]
+
+
+def _eliminate(cov: Array, rhs: Array, floor: Array | None) -> tuple[Array, Array, Array]:
+    """Cholesky elimination on `[cov | rhs]`, skipping pivots at or below `floor`."""
+    n = len(cov)
+    columns = np.arange(n + rhs.shape[1])
+
+    def step(rest: Array, i: int | Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot = rest[i, i]
+        if floor is None:
+            scale = lax.rsqrt(pivot)
+        else:
+            skip = pivot <= floor[i]
+            scale = jnp.where(skip, 0, lax.rsqrt(jnp.where(skip, 1, pivot)))
+        row = jnp.where(columns >= i, rest[i], 0) * scale
+        return rest - row[:n, None] * row, (row, pivot)
+
+    rest = jnp.concatenate([cov, rhs], axis=1)
+    if n > SMALL:
+        rows, pivots = lax.scan(step, rest, jnp.arange(n))[1]
+    else:
+        steps = []
+        for i in range(n):
+            rest, out = step(rest, i)
+            steps.append(out)
+        rows, pivots = jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
+    return rows[:, :n], rows[:, n:], pivots

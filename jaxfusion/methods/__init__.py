@@ -1,0 +1,1 @@
+"""Fusion architectures, one to a file or folder."""

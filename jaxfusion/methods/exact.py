@@ -1,0 +1,28 @@
+"""The shared part of the methods that give the optimal estimate."""
+
+import abc
+
+from jaxfusion.kalman import smoother
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.rules import AbstractRule
+from jaxfusion.kalman.sweep import sweep
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.models.model import Model
+
+
+class AbstractExactMethod(AbstractMethod):
+    """The Kalman filter and smoother, with one's own way of taking in a row of readings."""
+
+    @abc.abstractmethod
+    def rule(self, model: Model) -> AbstractRule:
+        """How to update."""
+
+    def filter(self, model: Model, data: Data) -> Estimate:
+        updates, log_likelihood, status = sweep(self.rule(model), model, data)
+        return Estimate(updates.mean, updates.cov, log_likelihood, status)
+
+    def smooth(self, model: Model, data: Data) -> Estimate:
+        updates, log_likelihood, status = sweep(self.rule(model), model, data)
+        smoothed = smoother.smooth(updates, model.dynamics.transition)
+        return Estimate(smoothed.mean, smoothed.cov, log_likelihood, status)

@@ -1,0 +1,1 @@
+"""The model, its noise structures and priors, and builders for common systems."""

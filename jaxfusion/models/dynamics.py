@@ -1,0 +1,76 @@
+"""How the state moves."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfusion.linalg.small import sandwich, symmetrize
+from jaxfusion.models import checks
+from jaxfusion.models.steps import stepped
+
+
+@final
+class Dynamics(eqx.Module):
+    """The motion `x[t] = F x[t-1] + B u[t] + G w[t]`, with `cov(w) = Q`.
+
+    Each matrix may have a leading time axis.
+
+    Args:
+        transition: `F`.
+        noise_cov: `Q`, which may be singular.
+        noise_gain: `G`. By default the noise adds to the state directly.
+        control: `B`. A model that has it needs `inputs=` in every call.
+
+    Example:
+        ```python
+        dynamics = jf.Dynamics([[1, 1], [0, 1]], 0.1, noise_gain=[[0.5], [1]])
+        ```
+    """
+
+    transition: Float[Array, "*time state state"] = stepped(2)
+    noise_cov: Float[Array, "*time noise noise"] = stepped(2)
+    noise_gain: Float[Array, "*time state noise"] | None = stepped(2)
+    control: Float[Array, "*time state input"] | None = stepped(2)
+
+    def __init__(
+        self, transition: Any, noise_cov: Any, *, noise_gain: Any = None, control: Any = None
+    ) -> None:
+        self.transition = checks.as_matrix(transition, "transition (F)")
+        n = self.transition.shape[-1]
+        checks.check_shape(self.transition, "transition (F)", (n, n), "it must be square")
+        reason = f"the transition has {n} states"
+
+        def into_state(value: Any, name: str) -> Array | None:
+            if value is None:
+                return None
+            matrix = checks.as_matrix(value, name)
+            checks.check_shape(matrix, name, (n, matrix.shape[-1]), reason)
+            return matrix
+
+        self.noise_gain = into_state(noise_gain, "noise_gain (G)")
+        self.control = into_state(control, "control (B)")
+        size = n
+        if self.noise_gain is not None:
+            size = self.noise_gain.shape[-1]
+            reason = f"noise_gain has {size} columns"
+        self.noise_cov = checks.as_covariance(noise_cov, "noise_cov (Q)", size, reason)
+
+    @property
+    def state_size(self) -> int:
+        """The number of states."""
+        return self.transition.shape[-1]
+
+    @property
+    def noise_size(self) -> int:
+        """The number of entries of the process noise."""
+        return self.noise_cov.shape[-1]
+
+    @property
+    def process_cov(self) -> Float[Array, "*time state state"]:
+        """`G Q G'`, the covariance that a step adds to the state."""
+        if self.noise_gain is None:
+            return symmetrize(self.noise_cov)
+        G, Q = self.noise_gain, self.noise_cov
+        return symmetrize(jnp.vectorize(sandwich, signature="(n,k),(k,k)->(n,n)")(G, Q))

@@ -1,0 +1,194 @@
+"""The linear Gaussian model that every call takes."""
+
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfusion.models import checks
+from jaxfusion.models.dynamics import Dynamics
+from jaxfusion.models.noise import AbstractNoise, DenseNoise
+from jaxfusion.models.priors import AbstractPrior, Gaussian
+from jaxfusion.models.steps import count_steps, index_steps, split_steps, stepped
+
+
+@final
+class Model(eqx.Module):
+    """A moving state, and sensors that read it through correlated noise.
+
+    ```text
+    x[t] = F x[t-1] + B u[t] + G w[t]      cov(w) = Q
+    y[t] = H x[t] + offset + v[t]          cov(v) = R,  cov(w[t], v[t]) = S
+    ```
+
+    Each row of readings is one step: move, then measure. Any array but the prior's may have a
+    leading time axis, whose row `t` belongs to step `t`.
+
+    Args:
+        dynamics: `F`, `Q`, `G` and `B`.
+        sensors: The matrix of each sensor, as a dict by name or a list. They are stacked into `H`,
+            and the columns of `y` follow their order. An array is a single sensor.
+        noise: `R`, as a noise structure or a matrix.
+        prior: The state one step before the first row.
+        cross_cov: `S`, with a row for each entry of `w` and a column for each reading.
+        offset: One number for each reading.
+        predict_first: If false, the prior describes the first row's state. That row then has no
+            motion, input or cross-covariance.
+
+    Raises:
+        ValueError: If shapes disagree, or a concrete covariance is not valid.
+
+    Example:
+        ```python
+        model = jf.Model(
+            dynamics=jf.Dynamics(1.0, 0.1),
+            sensors={"left": 1.0, "right": 1.0},
+            noise=jf.DenseNoise([[1.0, 0.5], [0.5, 2.0]]),
+            prior=jf.Gaussian(0.0, 10.0),
+        )
+        ```
+    """
+
+    dynamics: Dynamics
+    sensor_matrix: Float[Array, "*time reading state"] = stepped(2)
+    noise: AbstractNoise
+    prior: AbstractPrior
+    cross_cov: Float[Array, "*time noise reading"] | None = stepped(2)
+    offset: Float[Array, "*time reading"] | None = stepped(1)
+    sensor_names: tuple[str, ...] = eqx.field(static=True)
+    sensor_sizes: tuple[int, ...] = eqx.field(static=True)
+    predict_first: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        sensors: Any,
+        noise: Any,
+        prior: AbstractPrior,
+        *,
+        cross_cov: Any = None,
+        offset: Any = None,
+        predict_first: bool = True,
+    ) -> None:
+        if not isinstance(dynamics, Dynamics):
+            raise ValueError(f"dynamics is a {type(dynamics).__name__}. Pass Dynamics(F, Q).")
+        if not isinstance(prior, AbstractPrior):
+            raise ValueError(
+                f"prior is a {type(prior).__name__}. "
+                "Pass Gaussian(mean, cov), Diffuse() or Stationary()."
+            )
+        self.dynamics, self.prior, self.predict_first = dynamics, prior, bool(predict_first)
+        matrices = _sensor_matrices(sensors, dynamics.state_size)
+        self.sensor_names = tuple(matrices)
+        self.sensor_sizes = tuple(matrix.shape[-2] for matrix in matrices.values())
+        self.sensor_matrix = checks.join(list(matrices.values()), "sensors")
+        self.noise = noise if isinstance(noise, AbstractNoise) else DenseNoise(noise)
+        self.cross_cov = None if cross_cov is None else checks.as_matrix(cross_cov, "cross_cov (S)")
+        self.offset = None if offset is None else checks.as_vector(offset, "offset")
+        self._check()
+
+    @property
+    def state_size(self) -> int:
+        """The number of states."""
+        return self.dynamics.state_size
+
+    @property
+    def reading_size(self) -> int:
+        """The number of readings in a row."""
+        return self.sensor_matrix.shape[-2]
+
+    @property
+    def steps(self) -> int | None:
+        """The length of the time axis, or `None` for a model that does not vary."""
+        return count_steps(self)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The common dtype of the model's arrays."""
+        return jnp.result_type(*jax.tree.leaves(self))
+
+    @property
+    def columns(self) -> dict[str, slice]:
+        """The columns of `y` that belong to each sensor."""
+        ends = np.cumsum(self.sensor_sizes).tolist()
+        spans = zip(self.sensor_names, self.sensor_sizes, ends, strict=True)
+        return {name: slice(end - size, end) for name, size, end in spans}
+
+    @property
+    def sensors(self) -> dict[str, Float[Array, "*time size state"]]:
+        """The matrix of each sensor, by name."""
+        H = self.sensor_matrix
+        with jax.ensure_compile_time_eval():
+            return {name: H[..., rows, :] for name, rows in self.columns.items()}
+
+    @property
+    def noise_cov(self) -> Float[Array, "*time reading reading"]:
+        """`R` written out."""
+        with jax.ensure_compile_time_eval():
+            return self.noise.matrix(self.reading_size)
+
+    @property
+    def initial(self) -> Gaussian:
+        """The prior as a mean and covariance."""
+        return self.prior.gaussian(self.dynamics)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A checked copy, with other values for some of the constructor's arguments."""
+        kept = {"dynamics", "sensors", "noise", "prior", "cross_cov", "offset", "predict_first"}
+        return Model(**{name: getattr(self, name) for name in kept - set(changes)}, **changes)
+
+    def window(self, start: int, stop: int | None = None) -> "Model":
+        """The model with its per-step arrays cut to `[start:stop]`. The prior stays as it is."""
+        return index_steps(self, slice(start, stop))
+
+    def _check(self) -> None:
+        lengths = {len(array) for array in split_steps(self)[0]}
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The model's per-step arrays have time axes of lengths {sorted(lengths)}. "
+                "Give each one row for each step."
+            )
+        self.prior.check(self.dynamics)
+        self.noise.check(self.sensor_sizes)
+        m, p = self.reading_size, self.dynamics.noise_size
+        if self.offset is not None:
+            checks.check_shape(self.offset, "offset", (m,), f"the sensors give {m} readings")
+        if self.cross_cov is not None:
+            reason = f"the process noise has {p} entries and the sensors give {m} readings"
+            checks.check_shape(self.cross_cov, "cross_cov (S)", (p, m), reason)
+            if checks.is_concrete((self.dynamics.noise_cov, self.cross_cov, self.noise)):
+                name = "The joint covariance [[Q, S], [S', R]] of noise_cov, cross_cov and noise"
+                checks.check_covariance(self._joint_cov(), name, "Reduce cross_cov.")
+
+    def _joint_cov(self) -> np.ndarray:
+        parts = [np.asarray(a) for a in (self.dynamics.noise_cov, self.cross_cov, self.noise_cov)]
+        time = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+        Q, S, R = (np.broadcast_to(part, time + part.shape[-2:]) for part in parts)
+        return np.block([[Q, S], [S.mT, R]]).astype(min(part.dtype for part in parts))
+
+
+def check_model(model: Any) -> None:
+    """Raise unless `model` is a `Model`."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, not a {type(model).__name__}.")
+
+
+def _sensor_matrices(sensors: Any, states: int) -> dict[str, Array]:
+    if not isinstance(sensors, Mapping):
+        listed = sensors if isinstance(sensors, list | tuple) else [sensors]
+        sensors = {f"sensor{i}": matrix for i, matrix in enumerate(listed)}
+    if not sensors:
+        raise ValueError("sensors is empty. Give the matrix of at least one sensor.")
+    matrices = {}
+    for name, value in sensors.items():
+        if not isinstance(name, str):
+            raise ValueError(f"The sensor name {name!r} is not a string. Use {str(name)!r}.")
+        label = f"The matrix (H) of sensor {name!r}"
+        matrix = matrices[name] = checks.as_matrix(value, label)
+        reason = f"the dynamics have {states} states"
+        checks.check_shape(matrix, label, (matrix.shape[-2], states), reason)
+    return matrices

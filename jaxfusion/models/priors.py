@@ -1,0 +1,85 @@
+"""What is known of the state before any reading."""
+
+import abc
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfusion.linalg.small import diagonal
+from jaxfusion.models import checks
+from jaxfusion.models.dynamics import Dynamics
+
+
+class AbstractPrior(eqx.Module):
+    """A description of the initial state."""
+
+    @abc.abstractmethod
+    def check(self, dynamics: Dynamics) -> None:
+        """Raise `ValueError` if this prior cannot go with these dynamics."""
+
+    @abc.abstractmethod
+    def gaussian(self, dynamics: Dynamics) -> "Gaussian":
+        """The mean and covariance of the initial state."""
+
+
+@final
+class Gaussian(AbstractPrior):
+    """A normal distribution. The covariance may be singular.
+
+    As a result it may have leading axes, such as time.
+
+    Example:
+        ```python
+        prior = jf.Gaussian([0.0, 1.0], [[4.0, 0.0], [0.0, 1.0]])
+        ```
+    """
+
+    mean: Float[Array, "*batch state"]
+    cov: Float[Array, "*batch state state"]
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean, cov = checks.as_floats(mean, "mean"), checks.as_floats(cov, "cov")
+        with jax.ensure_compile_time_eval():
+            self.mean = mean.reshape(1) if mean.ndim == 0 else mean
+            self.cov = cov.reshape(1, 1) if cov.ndim == 0 else cov
+        expected = (*self.mean.shape, self.mean.shape[-1])
+        if self.cov.shape != expected:
+            raise ValueError(
+                f"The Gaussian's cov has shape {self.cov.shape}, but its mean has shape "
+                f"{self.mean.shape}: give cov the shape {expected}."
+            )
+        checks.check_finite(self.mean, "The Gaussian's mean")
+        checks.check_finite(self.cov, "The Gaussian's cov")
+        checks.check_covariance(self.cov, "The Gaussian's cov")
+
+    @property
+    def std(self) -> Float[Array, "*batch state"]:
+        """The standard deviation of each entry."""
+        return standard_deviations(self.cov)
+
+    def check(self, dynamics: Dynamics) -> None:
+        if self.mean.shape != (dynamics.state_size,):
+            raise ValueError(
+                f"The prior's mean has shape {self.mean.shape}, but the dynamics have "
+                f"{dynamics.state_size} states: give it shape {(dynamics.state_size,)}."
+            )
+
+    def gaussian(self, dynamics: Dynamics) -> "Gaussian":
+        return self
+
+
+def unchecked_gaussian(mean: Array, cov: Array) -> Gaussian:
+    """A `Gaussian` of computed values, which rounding may have left slightly indefinite."""
+    gaussian = object.__new__(Gaussian)
+    object.__setattr__(gaussian, "mean", mean)
+    object.__setattr__(gaussian, "cov", cov)
+    return gaussian
+
+
+def standard_deviations(cov: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """The square roots of the variances, with a finite derivative at zero."""
+    variances = diagonal(cov)
+    return jnp.where(variances <= 0, 0, jnp.sqrt(jnp.where(variances <= 0, 1, variances)))

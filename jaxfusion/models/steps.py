@@ -1,0 +1,117 @@
+"""Pytrees in which some arrays have a leading time axis and the rest are constant.
+
+A module declares a field with `stepped(rank)`. The field varies by step when it has one axis more
+than that. Other fields are constant, and an array outside any module always varies.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxfusion.linalg import loops
+
+Tree = TypeVar("Tree")
+Carry = TypeVar("Carry")
+
+
+def stepped(rank: int) -> Any:
+    """A field whose arrays have `rank` axes, or one more if they vary by step."""
+    return eqx.field(metadata={"rank": rank})
+
+
+def _varies(tree: Any, outside: bool = True) -> list[bool]:
+    flags = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
+        if not isinstance(node, eqx.Module):
+            flags.append(outside)
+            continue
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name)
+            if "rank" in field.metadata:
+                flags += [leaf.ndim > field.metadata["rank"] for leaf in jax.tree.leaves(value)]
+            elif not field.metadata.get("static"):
+                flags += _varies(value, outside=False)
+    return flags
+
+
+def split_steps(tree: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
+    """The arrays that vary by step, and a function that puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, varies in enumerate(_varies(tree)) if varies]
+
+    def rebuild(arrays: list[Array]) -> Tree:
+        new = dict(zip(places, arrays, strict=True))
+        return structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], rebuild
+
+
+def count_steps(tree: Any) -> int | None:
+    """The length of the time axis, or `None` if nothing varies."""
+    arrays, _ = split_steps(tree)
+    return len(arrays[0]) if arrays else None
+
+
+def index_steps(tree: Tree, index: int | slice | Array) -> Tree:
+    """The tree at one step, or over a slice of steps."""
+    arrays, rebuild = split_steps(tree)
+    with jax.ensure_compile_time_eval():
+        return rebuild([array[index] for array in arrays])
+
+
+def map_steps(function: Callable[..., Any], *trees: Any) -> Any:
+    """`function` at every step. If nothing varies it runs once, and its result has no time axis."""
+    arrays, rebuild = split_steps(trees)
+    if not arrays:
+        return function(*trees)
+    return jax.vmap(lambda arrays: function(*rebuild(arrays)))(arrays)
+
+
+def scan_steps(
+    step: Callable[[Carry, Any], tuple[Carry, Any]],
+    init: Carry,
+    tree: Any,
+    *,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[Carry, Any]:
+    """`lax.scan` over the steps of `tree`, as one kernel where that is possible."""
+    arrays, rebuild = split_steps(tree)
+    return loops.scan(
+        lambda carry, now: step(carry, rebuild(now)), init, arrays, length=length, reverse=reverse
+    )
+
+
+def scan_blocks(
+    block: Callable[[Carry, Any], tuple[Carry, Any]], init: Carry, tree: Any, *, size: int
+) -> tuple[Carry, Any]:
+    """Like `scan_steps`, but `block` takes and returns up to `size` steps at once.
+
+    Reverse-mode differentiation recomputes each block, so its memory is bounded by `size`.
+    """
+    arrays, rebuild = split_steps(tree)
+    steps = len(arrays[0])
+    if steps <= size:
+        return block(init, tree)
+    # A size that divides the series saves compiling a second, shorter block.
+    size = next((s for s in range(size, size // 4, -1) if steps % s == 0), size)
+    count, rest = divmod(steps, size)
+    whole = [a[: count * size].reshape(count, size, *a.shape[1:]) for a in arrays]
+    body = jax.checkpoint(lambda carry, now: block(carry, rebuild(now)), prevent_cse=False)
+    carry, out = lax.scan(body, init, whole)
+    out = jax.tree.map(lambda a: a.reshape(count * size, *a.shape[2:]), out)
+    if rest:
+        carry, tail = block(carry, rebuild([a[-rest:] for a in arrays]))
+        out = jax.tree.map(lambda *parts: jnp.concatenate(parts), out, tail)
+    return carry, out
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """The tree with its floating-point arrays in `dtype`."""
+    return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree)

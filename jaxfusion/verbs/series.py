@@ -1,0 +1,167 @@
+"""The verbs for a whole series of readings."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.predictions import one_step_ahead
+from jaxfusion.kalman.status import Failure, Status, raise_on_failure
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.centralized import Centralized
+from jaxfusion.methods.choice import prepare
+from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.steps import cast
+from jaxfusion.verbs.inputs import as_data
+from jaxfusion.verbs.runs import over_runs
+
+# A task takes a method, a model, one run and its own options. It returns a result and its status.
+Task = Callable[..., tuple[Any, Status]]
+
+
+def filter(
+    model: Model,
+    y: Any,
+    method: AbstractMethod | None = None,
+    *,
+    inputs: Any = None,
+    observed: Any = None,
+    throw: bool = True,
+    predictions: bool = False,
+    innovations: bool = False,
+) -> Estimate:
+    """Estimate each state from the readings up to its step.
+
+    Args:
+        model: The model.
+        y: Readings of shape `(time, reading)`, with NaN for a missing one. Leading axes are runs.
+            With one reading a step it may be a vector.
+        method: The fusion architecture. By default `WeightedMeasurement()`.
+        inputs: `u`, of shape `(time, input)` or with the run axes of `y`.
+        observed: Declares the gaps where a trace hides them: `True` for none, or a mask that is
+            true at the cells to use. A mask without run axes lets runs share their covariances.
+        throw: Whether a failure raises. If not, it is only in `.status`, and the compiled program
+            never calls the host.
+        predictions: Also return `.predicted`.
+        innovations: Also return `.innovations`, which holds a reading-sized covariance a step.
+
+    Raises:
+        ValueError: If an argument does not fit the model, or the method cannot handle the model.
+        FilterError: If the recursion fails. The message has the step, the cause and the remedy.
+
+    Example:
+        ```python
+        estimate = jf.filter(model, y)
+        lower, upper = estimate.mean - 2 * estimate.std, estimate.mean + 2 * estimate.std
+        ```
+    """
+    options = (bool(predictions), bool(innovations))
+    return run(_filter, model, y, method, inputs, observed, throw, options)
+
+
+def smooth(
+    model: Model,
+    y: Any,
+    method: AbstractMethod | None = None,
+    *,
+    inputs: Any = None,
+    observed: Any = None,
+    throw: bool = True,
+) -> Estimate:
+    """Estimate each state from all readings. Arguments and failures are those of `filter`.
+
+    Example:
+        ```python
+        smoothed = jf.smooth(model, y)
+        ```
+    """
+    return run(_smooth, model, y, method, inputs, observed, throw)
+
+
+def log_likelihood(
+    model: Model,
+    y: Any,
+    method: AbstractMethod | None = None,
+    *,
+    inputs: Any = None,
+    observed: Any = None,
+    throw: bool = True,
+) -> Float[Array, "*runs"]:
+    """The log-density of the observed readings of each run, with all constants.
+
+    It stores nothing per step, and its gradient stores one block of steps. Arguments and failures
+    are those of `filter`. With `throw=False` a failed run gives NaN.
+
+    Example:
+        ```python
+        gradient = jax.grad(jf.log_likelihood)(model, y)
+        ```
+    """
+    return run(_log_likelihood, model, y, method, inputs, observed, throw)
+
+
+def _filter(
+    method: AbstractMethod, model: Model, data: Data, predictions: bool, innovations: bool
+) -> tuple[Estimate, Status]:
+    estimate = method.filter(model, data)
+    if predictions or innovations:
+        assumed = method.assumed_model(model).window(0, data.steps)
+        predicted, residuals = one_step_ahead(assumed, data, estimate)
+        estimate = dataclasses.replace(
+            estimate,
+            predicted=predicted if predictions else None,
+            innovations=residuals if innovations else None,
+        )
+    return estimate, estimate.status
+
+
+def _smooth(method: AbstractMethod, model: Model, data: Data) -> tuple[Estimate, Status]:
+    estimate = method.smooth(model, data)
+    return estimate, estimate.status
+
+
+def _log_likelihood(method: AbstractMethod, model: Model, data: Data) -> tuple[Array, Status]:
+    value, status = method.log_likelihood(model, data)
+    return value * jnp.where(status.ok, 1, jnp.nan), status
+
+
+def run(
+    task: Task,
+    model: Model,
+    y: Any,
+    method: AbstractMethod | None,
+    inputs: Any,
+    observed: Any,
+    throw: bool,
+    options: tuple[Any, ...] = (),
+) -> Any:
+    """Check a verb's arguments, and do its task for every run."""
+    chosen = prepare(method, model)
+    data = as_data(model, y, inputs, observed)
+    may_share = not checks.is_concrete(data.observed)
+    result, status = _compiled(task, chosen, model, data, may_share, options)
+    if isinstance(method, WeightedMeasurement | None) and _compression_failed(status):
+        fallback = prepare(Centralized(), model)
+        result, status = _compiled(task, fallback, model, data, may_share, options)
+    return raise_on_failure(result, status) if throw else result
+
+
+@eqx.filter_jit
+def _compiled(
+    task: Task, method: AbstractMethod, model: Model, data: Data, may_share: bool, options: Any
+) -> tuple[Any, Status]:
+    method, model = cast((method, model), data.readings.dtype)
+    return over_runs(lambda one: task(method, model, one, *options), data, may_share=may_share)
+
+
+def _compression_failed(status: Status) -> bool:
+    causes = (Failure.SINGULAR_NOISE, Failure.ILL_CONDITIONED)
+    return checks.is_concrete(status) and bool(np.isin(np.asarray(status.code), causes).any())

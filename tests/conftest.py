@@ -1,0 +1,22 @@
+import io
+import sys
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
+settings.load_profile("seeded")
+
+pytest.register_assert_rewrite("tests.support")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """A process can map only so many compiled programs."""
+    yield
+    with open("/proc/self/maps") if sys.platform == "linux" else io.StringIO() as maps:
+        if sum(1 for _ in maps) > 30_000:
+            jax.clear_caches()

@@ -1,0 +1,1 @@
+"""Oracles and model generators that the tests share."""
