@@ -1,0 +1,241 @@
+"""Putting sorted series on one time axis."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from . import limits
+from .clock import Clock
+from .errors import LogError, counted
+from .series import Series, means
+
+_JITTER = 0.1
+"""How far from a regular grid, in steps, a time may lie and still count as on it."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The times of the steps.
+
+    Attributes:
+        step: Their spacing, or `None` if they are irregular.
+        averaged: Whether a step is the interval that starts at its time, or else an instant.
+    """
+
+    times: np.ndarray
+    step: float | None
+    averaged: bool = False
+
+    def place(self, series: Series) -> np.ndarray:
+        """The readings of a sensor file on this axis."""
+        if self.averaged:
+            steps = np.searchsorted(self.times, series.times, side="right") - 1
+        else:
+            steps = _nearest(self.times, series.times)
+        return means(steps, series.values, len(self.times))
+
+    def place_reference(self, reference: Series) -> np.ndarray:
+        """The reference on this axis, NaN where it has no value."""
+        step = self.step or _typical_step(self.times)
+        if self.averaged and not _same_rate(reference, step):
+            inside = (reference.times >= self.times[0]) & (reference.times - self.times[-1] < step)
+            return self.place(reference.rows(inside))[:, 0]
+        # Each value serves one step at most, so that none counts twice in a calibration.
+        steps = _nearest(self.times, reference.times)
+        distance = np.abs(self.times[steps] - reference.times)
+        close = np.flatnonzero(distance <= step / 2)
+        close = close[np.argsort(distance[close], kind="stable")]
+        steps, best = np.unique(steps[close], return_index=True)
+        values = np.full(len(self.times), np.nan)
+        values[steps] = reference.values[close[best], 0]
+        return values
+
+
+def choose_axis(
+    sensors: Sequence[Series],
+    reference: Series | None,
+    clock: Clock,
+    interval: int | None,
+    notes: list[str],
+    *,
+    keep_times: bool,
+) -> Axis:
+    """The axis for `--resample`: `interval` if given, every time if `keep_times`, else the best."""
+    times = np.sort(np.concatenate([series.times for series in sensors]), kind="stable")
+    times = times[np.append(True, np.diff(times) > 0)]
+    if len(times) < 2:
+        raise LogError(
+            f"{sensors[0].path} has readings at only one time, {clock.show(times[0])}. "
+            "Fusing needs more; check --time."
+        )
+    _refuse_disjoint(sensors)
+    steps = [_typical_step(s.times) for s in sensors if len(s.times) > 1] or [_typical_step(times)]
+    if not keep_times:
+        _refuse_stray(sensors, times, interval or min(steps))
+
+    def intervals(step: float, why: str) -> Axis:
+        if reference is not None and _same_rate(reference, step):
+            origin = int(reference.times[0])
+        else:  # Whole hours and days of local time.
+            local = pd.Timestamp(times[0], tz="UTC").tz_convert(clock.zone or "UTC")
+            origin = -int(local.utcoffset().total_seconds()) * 10**9
+        grid = _grid(sensors, times, origin, step, clock)
+        notes.append(
+            f"Took means over intervals of {clock.show_interval(step)}{why}, each labelled by its "
+            f"start: {counted(len(grid), 'step')} (--resample)."
+        )
+        return Axis(grid, step, averaged=True)
+
+    if interval is not None:
+        return intervals(interval, "")
+    if not keep_times:
+        rate = _steady_step(reference) if reference is not None else None
+        if rate is not None and rate > 1.5 * min(steps):
+            return intervals(rate, ", the rate of the reference")
+        if (axis := _regular_axis(sensors, times, min(steps))) is not None:
+            notes.append(
+                f"The times are regular: {counted(len(axis.times), 'step')} of "
+                f"{clock.show_interval(axis.step or 0)} (--resample)."
+            )
+            return axis
+        # Correlation shows only between readings that share a step.
+        staggered = len(times) > 1.5 * max(len(series.times) for series in sensors)
+        step = float(f"{max(steps):.2g}") if max(steps) % 10**9 else max(steps)
+        room = min(_most_steps(sensors), 10 * len(times))
+        if staggered and max(steps) <= 2 * min(steps) and np.ptp(times) / step < room:
+            return intervals(step, ", as the sensors have their own clocks")
+    _refuse_size(sensors, times, len(times), "Keeping every time")
+    gaps = np.diff(times)
+    notes.append(
+        f"Kept the times as they are: {counted(len(times), 'step')}, typically "
+        f"{clock.show_interval(float(np.median(gaps)))} apart (--resample)."
+    )
+    return Axis(times, None if np.ptp(gaps) else float(gaps[0]))
+
+
+def _typical_step(times: np.ndarray) -> float:
+    gaps = np.diff(times)
+    median = float(np.quantile(gaps, 0.5, method="lower"))
+    # The mean undoes rounded timestamps: 120 Hz in milliseconds has gaps of 8, 8 and 9.
+    return float(gaps[np.abs(gaps - median) <= 0.3 * median].mean())
+
+
+def _lattice(times: np.ndarray, guess: float) -> tuple[np.ndarray, float] | None:
+    """The position of each time on a regular grid, and its step, if there is such a grid."""
+    positions = np.append(0, np.cumsum(np.round(np.diff(times) / guess)))
+    if not positions[-1]:
+        return None
+    step = float(times[-1] - times[0]) / positions[-1]
+    errors = times - times[0] - positions * step
+    # A handful of times fits some grid by chance, so it has to fit better.
+    tolerance = 2 * _JITTER * step * min(1, len(times) / 20) ** 2
+    return (positions.astype(np.int64), step) if np.ptp(errors) <= tolerance else None
+
+
+def _regular_axis(sensors: Sequence[Series], times: np.ndarray, guess: float) -> Axis | None:
+    """The times with their gaps filled in, unless that would be mostly gaps."""
+    if (lattice := _lattice(times, guess)) is None:
+        return None
+    positions, step = lattice
+    crowded = any((np.diff(series.times) < step / 2).any() for series in sensors)
+    if crowded or positions[-1] >= min(_most_steps(sensors), 10 * len(times)):
+        return None
+    grid = times[0] + _multiples(np.arange(positions[-1] + 1), step)
+    positions, first = np.unique(positions, return_index=True)
+    grid[positions] = times[first]
+    return Axis(grid, step)
+
+
+def _steady_step(reference: Series) -> float | None:
+    """The step of a reference that reports steadily, as opposed to spot checks."""
+    if len(reference.times) < 10:
+        return None
+    lattice = _lattice(reference.times, _typical_step(reference.times))
+    return lattice[1] if lattice and np.mean(np.diff(lattice[0]) == 1) > 0.5 else None
+
+
+def _same_rate(reference: Series, step: float) -> bool:
+    if len(reference.times) < 2:
+        return False
+    lattice = _lattice(reference.times, _typical_step(reference.times))
+    return lattice is not None and abs(lattice[1] - step) * lattice[0][-1] <= _JITTER * step
+
+
+def _multiples(counts: np.ndarray, step: float) -> np.ndarray:
+    """`counts * step` in whole nanoseconds, which floats are too short for."""
+    return counts * int(step) + np.round(counts * (step % 1)).astype(np.int64)
+
+
+def _grid(
+    sensors: Sequence[Series], times: np.ndarray, origin: int, step: float, clock: Clock
+) -> np.ndarray:
+    first, last = ((int(time) - origin) // step for time in times[[0, -1]])
+    _refuse_size(sensors, times, int(last - first) + 1, f"A grid of {clock.show_interval(step)}")
+    # One step to spare at each end absorbs rounding in the division.
+    grid = origin + _multiples(np.arange(int(first) - 1, int(last) + 2), step)
+    start, stop = np.searchsorted(grid, times[[0, -1]], side="right")
+    if stop == start:
+        raise LogError(
+            f"The whole log falls into one interval of {clock.show_interval(step)}. "
+            "Give a shorter --resample."
+        )
+    return grid[start - 1 : stop]
+
+
+def _nearest(axis: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.searchsorted(axis[:-1] + np.diff(axis) // 2, times)
+
+
+def _most_steps(sensors: Sequence[Series]) -> int:
+    return min(limits.MAX_ROWS, limits.MAX_READINGS // sum(len(s.names) for s in sensors))
+
+
+def _origin_of(sensors: Sequence[Series], time: int) -> str:
+    series = next(series for series in sensors if time in series.times)
+    line = series.lines[np.searchsorted(series.times, time)]
+    return f"{series.clock.show(time)} ({series.path}, line {line})"
+
+
+def _refuse_size(sensors: Sequence[Series], times: np.ndarray, size: int, what: str) -> None:
+    if size > (most := _most_steps(sensors)):
+        raise LogError(
+            f"{what} from {_origin_of(sensors, times[0])} to {_origin_of(sensors, times[-1])} "
+            f"makes {size:,} steps, and the limit for these sensors is {most:,}. "
+            "Give a longer --resample, or a shorter span with --start and --end."
+        )
+
+
+def _refuse_stray(sensors: Sequence[Series], times: np.ndarray, step: float) -> None:
+    """Stop at a time so far from the bulk that a grid would be nearly all gap."""
+    trim = max(1, len(times) // 100)
+    if len(times) < 2 * trim + 2:
+        return
+    first, last = int(times[trim]), int(times[-1 - trim])
+    for time, distance, flag in (
+        (times[0], first - int(times[0]), "--start"),
+        (times[-1], int(times[-1]) - last, "--end"),
+    ):
+        too_many = distance > max(last - first, _most_steps(sensors) * step)
+        if too_many or distance > max(10 * (last - first), 10_000 * step):
+            clock = sensors[0].clock
+            raise LogError(
+                f"The time {_origin_of(sensors, time)} is {distance / step:,.0f} steps away from "
+                f"the bulk of the log, {clock.show(first)} to {clock.show(last)}. Correct it, "
+                f"leave it out with {flag}, or keep it with --resample none."
+            )
+
+
+def _refuse_disjoint(sensors: Sequence[Series]) -> None:
+    """Stop if some files end before all the others begin: no offset could be found."""
+    ordered = sorted(sensors, key=lambda series: series.times[0])
+    ends = itertools.accumulate((series.times[-1] for series in ordered), max)
+    for end, (before, after) in zip(ends, itertools.pairwise(ordered), strict=False):
+        if after.times[0] > end:
+            raise LogError(
+                f"The files do not overlap in time: {before.span()}, and {after.span()}. Each file "
+                "counts as another sensor, so join the parts of one log first, or check "
+                "--date-order and --timezone."
+            )

@@ -1,0 +1,131 @@
+"""Dates, times of day and time zones written as text."""
+
+import datetime
+import re
+import zoneinfo
+from typing import NamedTuple
+
+from .errors import LogError, quoted
+from .options import DATE_ORDERS
+
+SECOND = 10**9
+DAY = 86_400 * SECOND
+
+_CLOCK = re.compile(
+    r"(?:(?<=\d)T|(?<!\d))(\d{1,3}):(\d\d?)(?::(\d\d?))?(?:(?:[.,]|:(?=\d{3}))(\d+))?(?!\d)"
+    r"(?:\s*([AaPp])\.?\s?[Mm]\b\.?)?"
+    r"(?:\s*((?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,5})\b)?"
+)
+_COMPACT = re.compile(r"^(\d{8})[T_ -]?(\d\d)(\d\d)(\d\d)?(?!\d)")
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?")
+# CST, IST and BST each stand for several zones, so they are not here.
+_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
+_ZONE_HOURS |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5}
+_ZONE_HOURS |= {"EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_MONTH_NAMES = (
+    "jan january januar janv janvier ene enero",
+    "feb february februar févr février febrero",
+    "mar march mär mrz märz mars marzo",
+    "apr april avr avril abr abril",
+    "may mai mayo",
+    "jun june juni juin junio",
+    "jul july juli juil juillet julio",
+    "aug august août ago agosto",
+    "sep sept september septembre septiembre",
+    "oct october okt oktober octobre octubre",
+    "nov november novembre noviembre",
+    "dec december dez dezember déc décembre dic diciembre",
+)
+_MONTHS = {name: i + 1 for i, names in enumerate(_MONTH_NAMES) for name in names.split()}
+_FILLER = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|at|of|de|[年月日]")
+
+
+class Stamp(NamedTuple):
+    """A timestamp taken apart. A part that it lacks is empty or `None`."""
+
+    date: str
+    clock: int | None
+    """Nanoseconds since midnight."""
+    zone: str | None
+
+
+def split_stamp(text: str) -> Stamp:
+    """Take the time of day and the zone out of `text`. What remains counts as the date."""
+    if ":" not in text:
+        text = _COMPACT.sub(lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or 0}", text)
+    match = _CLOCK.search(text)
+    if not match:
+        return Stamp(text, None, None)
+    first, second, third, fraction, half, zone = match.groups()
+    date = (text[: match.start()] + " " + text[match.end() :]).strip()
+    if fraction and not third:  # A stopwatch: 12:30.5.
+        first, second, third = "0", first, second
+    hours, minutes, seconds = int(first), int(second), int(third or 0)
+    if minutes > 59 or seconds > 60 or (half and hours > 12) or (date and hours > 24):
+        return Stamp(text, None, None)
+    if half:
+        hours = hours % 12 + 12 * (half in "Pp")
+    clock = (3600 * hours + 60 * minutes + seconds) * SECOND
+    return Stamp(date, clock + int(fraction[:9].ljust(9, "0")) if fraction else clock, zone)
+
+
+def possible_days(text: str) -> dict[str, int]:
+    """The days since 1970 that `text` stands for, under each date order that can read it."""
+    if len(text) > 60:
+        return {}
+    if re.fullmatch(r"\d{8}", text):
+        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    parts = re.findall(r"\d+|[^\W\d_]+", text.casefold())
+    parts = [part for part in parts if not _FILLER.fullmatch(part)]
+    if len(parts) == 2:  # A month: 2024-03, 03/2024 or March 2024, but not the number 2024.03.
+        year, month = parts if parts[0].isdecimal() and len(parts[0]) == 4 else parts[::-1]
+        if len(year) == 4 and (month in _MONTHS or re.fullmatch(r"\d+[-/]\d+", text)):
+            parts = [year, month, "1"]
+    if len(parts) != 3:
+        return {}
+    days = {}
+    for order in DATE_ORDERS:
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        if year.isdecimal() and len(year) in (2, 4) and len(day) <= 2 and len(month) <= 10:
+            century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+            try:
+                date = datetime.date(century + int(year), int(_MONTHS.get(month, month)), int(day))
+            except ValueError:
+                continue
+            days[order] = (date - datetime.date(1970, 1, 1)).days
+    if len(days) == 1 and (len(parts[0]) == 4 or not all(map(str.isdecimal, parts))):
+        # 2024-03-04 and 4 Mar 2024 mean the same whatever the order of the other dates.
+        return dict.fromkeys(DATE_ORDERS, *days.values())
+    return days
+
+
+def stamp_kind(text: str) -> str | None:
+    """'date', 'clock' or 'stamp' (both), or `None` if `text` is none of these."""
+    date, clock, _ = split_stamp(text.strip())
+    if not date:
+        return None if clock is None else "clock"
+    if not possible_days(date):
+        return None
+    return "stamp" if clock else "date"
+
+
+def zone_offset(zone: str) -> int | None:
+    """Nanoseconds ahead of UTC, for an offset or an abbreviation with only one meaning."""
+    if match := _OFFSET.fullmatch(zone):
+        minutes = 60 * int(match[2]) + int(match[3] or 0)
+        return int(f"{match[1]}{minutes}") * 60 * SECOND if minutes < 24 * 60 else None
+    return _ZONE_HOURS[zone] * 3600 * SECOND if zone in _ZONE_HOURS else None
+
+
+def find_zone(name: str, flag: str) -> datetime.tzinfo:
+    """The zone that the user calls `name`."""
+    offset = zone_offset(name.upper())
+    # As the name of a zone, CET includes its summer time.
+    if offset is not None and name not in ("WET", "CET", "EET"):
+        return datetime.timezone(datetime.timedelta(seconds=offset // SECOND))
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise LogError(
+            f"{flag} {quoted(name)} is not a time zone. Examples: UTC, -05:00, Europe/Paris."
+        ) from None
