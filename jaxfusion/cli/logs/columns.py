@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 
 from .errors import LogError, listed, quoted
-from .names import find_column, folded, matching, may_name_time, names_time, split_list, words
+from .names import (
+    find_column,
+    folded,
+    matching,
+    may_name_time,
+    names_time,
+    split_list,
+    without_unit,
+    words,
+)
 from .numbers import evident_decimal, parse_number
 from .options import FileOptions
 from .table import Table
@@ -49,16 +58,25 @@ def time_columns(table: Table, options: FileOptions, *, alone: bool) -> list[int
 
     numeric = of_kind["number"]
     regular = [c for c in numeric if _counts_up(table.samples[c])] if len(numeric) > 1 else []
+    days = [c for c in dates if len(set(table.samples[c])) > 1 or len(table.lines) == 1]
+    named = [c for c in numeric if names_time(table.names[c]) and c not in dates]
+    if days and named:
+        raise LogError(
+            f"{table.path} has dates in {quoted(table.names[days[0]])} and plain numbers in "
+            f"{quoted(table.names[named[0]])}. Choose one with {flag}, or write times as HH:MM:SS."
+        )
     found = (
-        [c for c in of_kind["date"] if len(set(table.samples[c])) > 1 or len(table.lines) == 1]
+        days
         + of_kind["clock"]
-        + [c for c in numeric if names_time(table.names[c])]
+        + named
         + [c for c in numeric if may_name_time(table.names[c]) and _like_times(table.samples[c])]
         + [c for c in regular if c == 0 or folded(table.names[c]) in _COUNTERS]
         # Unreadable times must cause an error, not turn into row numbers.
         + [c for c in of_kind["text"] if names_time(table.names[c])]
     )
     doubtful = [table.names[c] for c in numeric if may_name_time(table.names[c])]
+    if len(numeric) > 1 and numeric[0] == 0 and len(first := _values(table.samples[0])) >= 20:
+        doubtful += [table.names[0]] if (np.diff(first) > 0).all() else []
     if doubtful and not found:
         raise LogError(
             f"{table.path}: {quoted(doubtful[0])} could be the time or a reading. "
@@ -74,7 +92,7 @@ def measurement_columns(table: Table, taken: list[int]) -> list[int]:
         name, sample = table.names[column], table.samples[column]
         if names_time(name) or _LABELS & set(words(name)[-1:]):
             return True
-        counter = column == 0 or folded(name) in _COUNTERS or may_name_time(name)
+        counter = column == 0 or folded(without_unit(name)) in _COUNTERS or may_name_time(name)
         return counter and _counts_up(sample)
 
     free = [c for c, k in enumerate(table.kinds) if k in ("number", "missing") and c not in taken]

@@ -110,6 +110,8 @@ def find_layout(head: list[str], path: Path, options: LogOptions, notes: list[st
         return Layout(delimiter, [], names, first, width)
 
     least_width = max(kinds, default=0) + 1
+    if delimiter == " " and len(header) == width - 1 and kinds.get(1) == "clock":
+        header = ["date", *header]  # One name stood for a timestamp with a space in it.
     if len(header) < least_width:
         raise LogError(
             f"{path}: the header on line {line} has {counted(len(header), 'name')}, but the rows "
@@ -158,6 +160,13 @@ def _delimiter(head: list[str], path: Path, options: LogOptions) -> str:
         rows = [cells for _, cells in _rows(head, delimiter, path)[-40:] if len(cells) > 1]
         return sum(len(c) for cells in rows for c in cells[:100] if cell_kind(c) in VALUES)
 
+    def has_header(delimiter: str) -> bool:
+        """Whether it splits a line of text into as many fields as the rows of values."""
+        rows = [cells for _, cells in _rows(head, delimiter, path) if len(cells) > 1]
+        widths = Counter(len(cells) for cells in rows if has_value(cells))
+        texts = {len(cells) for cells in rows if not has_value(cells)}
+        return bool(widths) and widths.most_common(1)[0][0] in texts
+
     lines = [line.strip().strip('"') for line in head if line.strip()]
     first = next((i for i, line in enumerate(lines) if cell_kind(line) == "number"), len(lines))
     lone = [cell_kind(line) in ("number", "missing") for line in lines[first:]]
@@ -166,8 +175,16 @@ def _delimiter(head: list[str], path: Path, options: LogOptions) -> str:
         above = lines[first - 1] if first else lines[0]
         if "," not in above and not (first == 0 and " " in above):
             return ";"
+        if first == 0 and "," in above:
+            raise LogError(
+                f"{path} has no header, so {quoted(above)} could be one number or two. "
+                "Give --delimiter , for two, or --delimiter ';' for one."
+            )
     best = max("\t;|,", key=score)
-    return best if score(best) > score(" ") / 10 else " " if score(" ") else ","
+    # Spaces also occur inside fields, so they need better evidence.
+    if has_header(best) or not score(" "):
+        return best
+    return " " if has_header(" ") or score(" ") > 2 * score(best) else best
 
 
 def _body_shape(body: list[list[str]]) -> tuple[int, dict[int, str]]:

@@ -73,6 +73,6 @@ def placeholders(values: np.ndarray) -> np.ndarray:
     others = values[~suspect & np.isfinite(values)]
     if not others.size:
         return suspect
-    low, high = others.min(), others.max()
+    low, high = float(others.min()), float(others.max())
     margin = max(high - low, 0.5 * max(abs(low), abs(high)))
     return suspect & ((values < low - margin) | (values > high + margin))

@@ -49,7 +49,8 @@ class Table:
         lines: Each row's line in the file.
         blocks: The rows, in pieces that bound the memory needed to parse them.
         samples: For each column, cells from all over the file, missing ones left out.
-        kinds: What each column mostly holds: one of `VALUES`, 'text' or 'missing'.
+        kinds: What each column holds: one of `VALUES`, 'text' or 'missing'.
+        notes: Where to tell the user of a choice.
     """
 
     path: Path
@@ -60,6 +61,7 @@ class Table:
     blocks: list[bytes]
     samples: list[list[str]]
     kinds: list[str]
+    notes: list[str]
 
     def cell(self, row: int, column: int) -> str:
         """Where a cell is, for a message."""
@@ -133,14 +135,17 @@ class Table:
             self.options.decimal
             or evident_decimal(cells)
             or evident_decimal(cell for sample in self.samples for cell in sample[:50])
-            or usual_decimal(cells, self.delimiter)
         )
-        if mark is None:
-            example = next(c for c in cells if is_number(c) and ("," in c or "." in c))
+        if mark:
+            return mark
+        example = next((c for c in cells if is_number(c) and ("," in c or "." in c)), None)
+        if (mark := usual_decimal(cells, self.delimiter)) is None:
             raise LogError(
                 f"{self.path}, column {quoted(self.names[column])}: the mark in {quoted(example)} "
                 "could set off decimals or thousands. Give --decimal , or --decimal . to settle it."
             )
+        if example and self.delimiter == ";":
+            self.notes.append(f"{self.path}: took {quoted(mark)} for the decimal mark (--decimal).")
         return mark
 
 
@@ -165,14 +170,22 @@ def read_table(path: Path, options: LogOptions, notes: list[str]) -> Table:
     samples = [[c.strip() for c in column if folded(c) not in missing] for column in cells]
     kinds = [_column_kind(column) for column in samples]
     return Table(
-        path, options, layout.delimiter, layout.names, np.array(lines), blocks, samples, kinds
+        path,
+        options,
+        layout.delimiter,
+        layout.names,
+        np.array(lines),
+        blocks,
+        samples,
+        kinds,
+        notes,
     )
 
 
 def _column_kind(cells: list[str]) -> str:
     counts = Counter(map(cell_kind, cells))
     kind = max(VALUES, key=counts.__getitem__)
-    if not cells or counts[kind] < counts["text"]:
+    if not cells or counts[kind] <= counts["text"] / 4:
         return "text" if cells else "missing"
     return "stamp" if kind == "date" and counts["stamp"] else kind
 

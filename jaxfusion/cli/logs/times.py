@@ -208,7 +208,7 @@ def _past_midnight(clocks: np.ndarray, source: _Source) -> np.ndarray:
     if days[-1] and np.mean(np.diff(times) < 0) < 0.02:
         source.note("as times of day that run past midnight")
         return times
-    source.note("as times of day, hours first")
+    source.note("as times of day")
     return clocks
 
 

@@ -88,8 +88,11 @@ def write_estimate(
         # Without the mark, Excel reads the names in a legacy code page.
         file.write("" if "".join(header).isascii() else "\ufeff")
         # Some spreadsheets split at semicolons, which could lay a formula bare.
-        quoting = csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL
-        csv.writer(file, lineterminator="\n", quoting=quoting).writerow(header)
+        csv.writer(
+            file,
+            lineterminator="\n",
+            quoting=csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL,
+        ).writerow(header)
         for start in range(0, len(times), _BLOCK_ROWS):
             block = (column[start : start + _BLOCK_ROWS] for column in (times, *columns))
             frame = pd.DataFrame(dict(enumerate(block)))

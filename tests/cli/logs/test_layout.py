@@ -27,6 +27,7 @@ SAVED = {
     "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
     "pipes": CLEAN.replace(",", " | "),
     "spaces": CLEAN.replace(",,", ",nan,").replace(",", "   "),
+    "spaces and decimal commas": EUROPEAN.replace(";;", ";-;").replace(";", " "),
     "quoted": "\n".join('"' + line.replace(";", '","') + '"' for line in EUROPEAN.split()),
     "sep line": "sep=;\n" + EUROPEAN,
     "titles": 'Rig 7, "north"\nSerial,1234\n1/8/2019,31/8/2019\nRange,0,5\n\n' + CLEAN,
@@ -85,6 +86,8 @@ def test_headers(read, content, names):
         (CLEAN.replace(",,", ",OFF,"), "line 3.*--missing 'OFF'", {"missing": "off"}, READINGS[0]),
         (CLEAN.replace(",,", ",1,5,"), "line 3: 4 fields", {"skip_bad_lines": True}, READINGS[0]),
         (CLEAN.replace(",,", ","), "line 3: 2 fields", {"skip_bad_lines": True}, READINGS[0]),
+        ("1,5\n2,5\n1,7\n", "one number or two", {"delimiter": ";"}, [1.5]),
+        ("time,a,b\n0,OFF,3\n1,OFF,4\n2,3,4\n", "--missing", {"missing": "OFF"}, [np.nan, 3]),
         (CLEAN.replace(",", "~"), "--delimiter", {"delimiter": "~"}, READINGS[0]),
         ("title\n" * 500 + CLEAN, "--header-line", {"header_line": 501}, READINGS[0]),
     ],
@@ -125,6 +128,12 @@ def test_code_page_is_announced_and_can_be_given(read):
 
 def test_one_column_keeps_decimal_commas_and_gaps(read):
     assert_array_equal(read("level\n1,5\n\n2,25\n3\n\n\n").readings[:, 0], [1.5, np.nan, 2.25, 3])
+
+
+def test_three_decimals_between_semicolons_are_announced(read):
+    log = read("time;a\n0;1,234\n1;1,250\n")
+    assert log.readings[0, 0] == 1.234
+    assert any("--decimal" in note for note in log.notes)
 
 
 def test_numbers_are_exact(read):

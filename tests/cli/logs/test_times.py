@@ -45,6 +45,19 @@ def test_time_in_several_columns(read, header, form):
     assert (list(log.time), log.names) == (list(TIMES), ("a",))
 
 
+def test_spaces_between_fields_and_inside_times(read):
+    assert list(read(log_of(TIMES).replace(";", " ")).time) == list(TIMES)
+    with pytest.raises(LogError, match=r"line 2.*not a time"):
+        read("time,a\n0 days 00:00:01,1\n0 days 00:00:02,2\n")
+
+
+def test_columns_that_may_be_the_time_need_a_choice(read):
+    with pytest.raises(LogError, match="plain numbers in 'time'"):
+        read(log_of(["2024-03-04;2350", "2024-03-05;0010"], "date;time"))
+    with pytest.raises(LogError, match="--time 'x'"):
+        read(log_of([row**2 for row in range(20)], "x"))
+
+
 def test_ambiguous_dates_need_an_order(read):
     content = log_of(["03/04/2024 10:00", "03/04/2024 11:00"])
     with pytest.raises(LogError, match=r"line 2.*2024-04-03 \(--date-order dmy\) or 2024-03-04"):
