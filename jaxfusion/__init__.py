@@ -10,6 +10,12 @@ from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.model import Model
+from jaxfusion.models.motion import (
+    constant_acceleration,
+    constant_velocity,
+    discretize,
+    random_walk,
+)
 from jaxfusion.models.noise import (
     BlockNoise,
     CommonModeNoise,
@@ -18,11 +24,14 @@ from jaxfusion.models.noise import (
     IndependentNoise,
 )
 from jaxfusion.models.priors import Gaussian
+from jaxfusion.verbs.forecast import forecast
+from jaxfusion.verbs.live import Belief, predict, update
 from jaxfusion.verbs.series import filter, log_likelihood, smooth
 
 __all__ = [
     "AbstractMethod",
     "Assuming",
+    "Belief",
     "BlockNoise",
     "Centralized",
     "CommonModeNoise",
@@ -39,8 +48,15 @@ __all__ = [
     "Simulation",
     "Status",
     "WeightedMeasurement",
+    "constant_acceleration",
+    "constant_velocity",
+    "discretize",
     "filter",
+    "forecast",
     "log_likelihood",
+    "predict",
+    "random_walk",
     "simulate",
     "smooth",
+    "update",
 ]

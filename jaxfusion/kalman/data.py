@@ -23,9 +23,9 @@ class Data(eqx.Module):
         inputs: `u`, or `None` for a model without `control`.
     """
 
-    readings: Float[Array, "time reading"] = stepped(1)
-    observed: Bool[Array, "time reading"] | None = stepped(1)
-    inputs: Float[Array, "time input"] | None = stepped(1)
+    readings: Float[Array, "time reading"] = eqx.field(metadata=stepped(1))
+    observed: Bool[Array, "time reading"] | None = eqx.field(metadata=stepped(1))
+    inputs: Float[Array, "time input"] | None = eqx.field(metadata=stepped(1))
 
     @property
     def steps(self) -> int:

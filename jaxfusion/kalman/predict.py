@@ -23,10 +23,10 @@ class Motion(eqx.Module):
         coupling: `G`, if the model has a `cross_cov`, so that `cov(G w, v) = coupling S`.
     """
 
-    transition: Float[Array, "*time state state"] = stepped(2)
-    cov: Float[Array, "*time state state"] = stepped(2)
-    drift: Float[Array, "*time state"] | None = stepped(1)
-    coupling: Float[Array, "*time state noise"] | None = stepped(2)
+    transition: Float[Array, "*time state state"] = eqx.field(metadata=stepped(2))
+    cov: Float[Array, "*time state state"] = eqx.field(metadata=stepped(2))
+    drift: Float[Array, "*time state"] | None = eqx.field(metadata=stepped(1))
+    coupling: Float[Array, "*time state noise"] | None = eqx.field(metadata=stepped(2))
 
 
 def moving_steps(model: Model, steps: int) -> Bool[Array, " time"] | None:

@@ -28,7 +28,7 @@ from jaxfusion.models.steps import stepped
 class Sensors(eqx.Module):
     """Readings `matrix @ lifted state + noise`, the noise being independent of that state."""
 
-    matrix: Float[Array, "*time reading lifted"] = stepped(2)
+    matrix: Float[Array, "*time reading lifted"] = eqx.field(metadata=stepped(2))
     noise: AbstractNoise
     sizes: tuple[int, ...] = eqx.field(static=True)
 

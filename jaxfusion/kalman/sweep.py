@@ -11,7 +11,7 @@ from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.predict import motion_of, moving_steps, predict
 from jaxfusion.kalman.rules import AbstractRule
 from jaxfusion.kalman.sensors import lift, lower, sensors_of
-from jaxfusion.kalman.status import Failure, Status, flag
+from jaxfusion.kalman.status import Status
 from jaxfusion.kalman.update import Update
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian
@@ -59,13 +59,11 @@ def sweep(
     def block(carry: Any, now: Any) -> tuple[Any, Update]:
         belief, total, status, start = carry
         model, data, moves, extra = now
-        readings = (sensors_of(model), data.residuals(model), data.observed)
-        steps = (motion_of(model, data.inputs, moves), rule.condense(*readings), extra)
+        evidence = rule.condense(sensors_of(model), data.residuals(model), data.observed)
+        steps = (motion_of(model, data.inputs, moves), evidence, extra)
         belief, updates = scan_steps(step, belief, steps, length=data.steps)
-        updates = lower(rule.complete(updates, *readings), n)
-        # A covariance that is not finite spoils the mean through the gain.
-        broken = flag(~jnp.isfinite(updates.mean).all(-1), Failure.NOT_FINITE)
-        status = status.merge(Status.first(jnp.maximum(updates.code, broken), start))
+        updates = lower(rule.complete(updates, evidence), n)
+        status = status.merge(Status.first(updates.failure, start))
         return (belief, total + updates.log_likelihood.sum(), status, start + data.steps), updates
 
     size = _MOST_NUMBERS // (rule.footprint(sensors_of(model)) + n * n)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion.kalman.status import Failure, flag
 from jaxfusion.linalg.small import (
+    SMALL,
     diagonal,
     epsilon,
     from_diagonal,
@@ -22,6 +23,7 @@ from jaxfusion.linalg.small import (
     restrict,
     sandwich,
     semidefinite_root,
+    solver,
     symmetrize,
     whitener,
 )
@@ -67,29 +69,56 @@ class Update(NamedTuple):
         """The log-density of the reading."""
         return -(self.used * LOG_TWO_PI + self.log_det + self.misfit) / 2
 
+    @property
+    def failure(self) -> Int[Array, ""]:
+        """`code`, and a check of the result. A spoilt covariance spoils the mean through `K`."""
+        return jnp.maximum(self.code, flag(~jnp.isfinite(self.mean).all(-1), Failure.NOT_FINITE))
 
-def _correct(m: Array, P: Array, H: Array, R: Array | None, e: Array) -> Update:
-    """Update `N(m, P)` with the innovation `e`. `S` must be definite; `R = None` is the identity."""
-    HP = matmul(H, P)
-    W, pivots = whitener(matmul(HP, H.T) + (identity_like(H) if R is None else R))
-    WH, We = matmul(W, H), matmul(W, e)
-    K = matmul(matmul(W, HP).T, W)
-    eye = identity_like(P)
-    A = eye - matmul(K, H)
-    # Where 1 - KH is pure rounding, a vague P would magnify it. Drop the value, keep the slope.
-    A -= lax.stop_gradient(jnp.where(jnp.abs(A) < 4 * epsilon(A) * eye, A, 0))
-    # Joseph's form is a sum of semidefinite terms, where P - K S K' would cancel.
-    cov = symmetrize(sandwich(A, P) + (matmul(K, K.T) if R is None else sandwich(K, R)))
+    def then(self, later: "Update") -> "Update":
+        """This update and a `later` one of its belief, as one. Their noises are independent."""
+        A = self.contraction
+        return Update(
+            later.mean,
+            later.cov,
+            self.score + matmul(later.score, A),
+            self.curvature + sandwich(A.T, later.curvature),
+            matmul(later.contraction, A),
+            self.log_det + later.log_det,
+            self.misfit + later.misfit,
+            self.used + later.used,
+            jnp.maximum(self.code, later.code),
+        )
+
+
+def no_update(belief: Gaussian) -> Update:
+    """The update with no readings, from which a chain of them starts."""
+    m, P = belief.mean, belief.cov
+    zero, ok = jnp.zeros((), P.dtype), jnp.zeros((), jnp.int32)
     return Update(
+        m, P, jnp.zeros_like(m), jnp.zeros_like(P), identity_like(P), zero, zero, zero, ok
+    )
+
+
+def _correct(so_far: Update, H: Array, R: Array | None, y: Array) -> Update:
+    """Add the reading `y = H x + v` to an update. `S` must be definite; `R = None` means `I`."""
+    m, P = so_far.mean, so_far.cov
+    HP, HA, e = matmul(H, P), matmul(H, so_far.contraction), y - matmul(H, m)
+    solve, log_det = solver(matmul(HP, H.T) + (identity_like(H) if R is None else R))
+    K, u = solve(HP).T, solve(e)
+    # Joseph's form, (I - K H) P (I - K H)' + K R K', with the products in their cheapest order. The
+    # second factor removes what cancelled in the first.
+    AP = P - matmul(K, HP)
+    # What is pure rounding would survive it if P is vague enough. Drop the value, keep the slope.
+    AP -= lax.stop_gradient(jnp.where(jnp.abs(AP) < 4 * epsilon(P) * jnp.abs(P), AP, 0))
+    cov = AP - matmul(matmul(AP, H.T) - (K if R is None else matmul(K, R)), K.T)
+    return so_far._replace(
         mean=m + matmul(K, e),
         cov=cov,
-        score=matmul(We, WH),
-        curvature=matmul(WH.T, WH),
-        contraction=A,
-        log_det=jnp.log(pivots).sum(),
-        misfit=(We * We).sum(),
-        used=jnp.zeros((), P.dtype),
-        code=jnp.zeros((), jnp.int32),
+        score=so_far.score + matmul(u, HA),
+        curvature=so_far.curvature + matmul(HA.T, solve(HA)),
+        contraction=so_far.contraction - matmul(K, HA),
+        log_det=so_far.log_det + log_det,
+        misfit=so_far.misfit + matmul(e, u),
     )
 
 
@@ -114,9 +143,13 @@ def update(
     size = matmul(jnp.abs(T), jnp.abs(y) + matmul(jnp.abs(H), jnp.abs(m)))
     impossible = ~useful & (jnp.abs(e) > 10 * resolution + epsilon(P) ** 0.5 * size)
     H = jnp.where(useful[:, None], matmul(T, H), 0)
-    result = _correct(m, P, H, restrict(sandwich(T, R), useful), jnp.where(useful, e, 0))
+    start = no_update(unchecked_gaussian(jnp.zeros_like(m), P))
+    result = _correct(start, H, restrict(sandwich(T, R), useful), jnp.where(useful, e, 0))
     return result._replace(
-        used=useful.sum(dtype=P.dtype), code=flag(impossible.any(), Failure.IMPOSSIBLE_READING)
+        mean=m + result.mean,
+        cov=symmetrize(result.cov),
+        used=useful.sum(dtype=P.dtype),
+        code=flag(impossible.any(), Failure.IMPOSSIBLE_READING),
     )
 
 
@@ -170,10 +203,16 @@ def update_information(
 
 
 @jax.custom_jvp
+@jax.jit
 def _inform(m: Array, P: Array, J: Array, b: Array) -> tuple[Array, ...]:
     # With C' C = J and C' z = b, the readings are as good as z = C x + unit noise.
-    C, inverse = semidefinite_root(J, identity_like(J))
-    return tuple(_correct(m, P, C, None, matmul(inverse, b) - matmul(C, m))[:6])
+    result = no_update(unchecked_gaussian(m, P))
+    C, z = semidefinite_root(J, b[:, None])
+    # Row by row needs no second factorisation, but only one product of large matrices is fast.
+    size = 1 if len(J) <= SMALL else len(J)
+    for i in range(0, len(J), size):
+        result = _correct(result, C[i : i + size], None, z[i : i + size, 0])
+    return tuple(result._replace(cov=symmetrize(result.cov))[:6])
 
 
 @_inform.defjvp

@@ -1,30 +1,40 @@
 """A `lax.scan` that XLA compiles into one CPU kernel.
 
-Newer versions of JAX do this unasked. JAX 0.10 does it only for tiny loop bodies, and otherwise
-dispatches each operation of each iteration separately, which is ten times slower. It honours an
-undocumented attribute on a call, and this module is the only place that knows of it.
+XLA dispatches each operation of each iteration separately, unless it judges a loop small enough to
+emit as one kernel, which is about ten times faster. JAX 0.10 judges almost no loop so. An
+undocumented attribute on a call overrides the judgement, and only this module knows of it.
+
+The attribute is unforgiving: compilation fails if the call needs XLA's runtime, and aborts if it
+ignores an argument. Both depend on what `grad` and `vmap` make of the loop. So the loop travels in
+a primitive that is the identity under every transformation, and the attribute is applied, or not,
+when the final program is lowered for the CPU. On other platforms, and on later versions of JAX,
+which judge well, this is `lax.scan`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+from jaxtyping import Array
 
 Carry = TypeVar("Carry")
 
-NEEDS_HINT = jax.__version_info__ < (0, 11)
+ENABLED = jax.__version_info__ < (0, 11)
 
-# A hinted loop fails to compile if it holds an operation that needs XLA's runtime, so the hint is
-# given only when all of its primitives, and those of their derivatives, are known not to.
+# Primitives that never need the runtime. Products, factorisations, sorts and scatters may.
 _PLAIN = frozenset(
     """
-    abs add add_any and broadcast_in_dim closed_call concatenate convert_element_type copy
-    custom_jvp_call div eq exp ge gt integer_pow iota is_finite jit le log log1p lt max min mul ne
-    neg not or pad reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev rsqrt scan
-    select_n sign slice split sqrt square squeeze stack stop_gradient sub transpose unstack xor
+    abs add add_any and argmax argmin broadcast_in_dim closed_call concatenate cond
+    convert_element_type copy custom_jvp_call div dynamic_slice dynamic_update_slice eq exp ge gt
+    integer_pow iota is_finite jaxfusion_kernel jit le log log1p lt max min mul ne neg not or pad
+    reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev rsqrt scan select_n sign slice
+    split sqrt square squeeze stack stop_gradient sub transpose unstack while xor
     """.split()
 )
 
@@ -38,32 +48,140 @@ def scan(
     reverse: bool = False,
 ) -> tuple[Carry, Any]:
     """`lax.scan`, as one kernel on the CPU if `step` is plain array arithmetic."""
+    return kernel(lambda: lax.scan(step, init, xs, length=length, reverse=reverse))
 
-    def plain(init: Carry, xs: Any) -> tuple[Carry, Any]:
-        return lax.scan(step, init, xs, length=length, reverse=reverse)
 
-    if not NEEDS_HINT:
-        return plain(init, xs)
+def kernel(compute: Callable[[], Any]) -> Any:
+    """`compute()`, as one kernel on the CPU if it is plain array arithmetic."""
+    if not ENABLED:
+        return compute()
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    open_ = [isinstance(const, jax.core.Tracer) for const in traced.consts]
+    args = _pick(open_, traced.consts)
+
+    def function(*args: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, _merge(open_, args, traced.consts))
+
+    results = _kernel.bind(*args, jaxpr=jax.make_jaxpr(function)(*args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _call(jaxpr: Any, args: Sequence[Any]) -> list[Array]:
+    return core.jaxpr_as_fun(jaxpr)(*args)
+
+
+def _merge(chosen: Sequence[bool], new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
+    """`old`, with `new` in the chosen places."""
+    rest = iter(new)
+    return [next(rest) if choose else value for choose, value in zip(chosen, old, strict=True)]
+
+
+def _pick(chosen: Sequence[bool], values: Sequence[Any]) -> list[Any]:
+    return [value for choose, value in zip(chosen, values, strict=True) if choose]
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any) -> tuple[list[Array], list[Any]]:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    smooth = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in jaxpr.out_avals]
+
+    def function(*args: Array) -> tuple[list[Array], list[Array]]:
+        results = _call(jaxpr, _merge(moving, args, primals))
+        return _pick(smooth, results), results
+
+    _, linear, results = kernel(
+        lambda: jax.linearize(function, *_pick(moving, primals), has_aux=True)
+    )
+    slopes = kernel(lambda: linear(*_pick(moving, tangents)))
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in jaxpr.out_avals]
+    return results, _merge(smooth, slopes, zeros)
+
+
+def _transpose(cotangents: Any, *args: Any, jaxpr: Any) -> list[Any]:
+    linear = [ad.is_undefined_primal(arg) for arg in args]
+    used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+
+    def function(*values: Array) -> list[Array]:
+        return _pick(used, _call(jaxpr, _merge(linear, values, args)))
+
+    shapes = [jax.ShapeDtypeStruct(arg.aval.shape, arg.aval.dtype) for arg in _pick(linear, args)]
+    results = kernel(lambda: jax.linear_transpose(function, *shapes)(_pick(used, cotangents)))
+    return _merge(linear, results, [None] * len(args))
+
+
+def _batch(args: Any, axes: Any, *, jaxpr: Any) -> tuple[list[Array], list[int | None]]:
+    # Results that do not depend on the batch stay unbatched: that is how runs share covariances.
+    batched = [False] * len(jaxpr.out_avals)
+
+    @jax.custom_batching.custom_vmap
+    def watch(results: list[Array]) -> list[Array]:
+        return results
+
+    @watch.def_vmap
+    def note(size: int, flags: Any, results: list[Array]) -> tuple[list[Array], list[bool]]:
+        batched[:] = flags[0]
+        return results, flags[0]
+
+    def function(*args: Array) -> list[Array]:
+        results = _call(jaxpr, args)
+        watch(lax.stop_gradient(results))
+        return results
+
+    def compute() -> list[Array]:
+        results = jax.vmap(function, tuple(axes))(*args)
+        return [a if flag else a[0] for a, flag in zip(results, batched, strict=True)]
+
+    return kernel(compute), [0 if flag else None for flag in batched]
+
+
+def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    if not any(used):
+        return [False] * len(equation.invars), None
+    jaxpr = equation.params["jaxpr"]
+    pruned, needed = pe.dce_jaxpr(jaxpr.jaxpr, used)
+    return needed, equation.replace(
+        invars=_pick(needed, equation.invars),
+        outvars=_pick(used, equation.outvars),
+        params={"jaxpr": core.ClosedJaxpr(pruned, jaxpr.consts)},
+    )
+
+
+def _inline(*args: Array, jaxpr: Any) -> list[Array]:
+    return _call(jaxpr, args)
+
+
+def _hinted(*args: Array, jaxpr: Any) -> list[Array]:
+    if not _is_plain(jaxpr.jaxpr):
+        return _call(jaxpr, args)
+    filled = [arg.size > 0 for arg in args]
 
     @jax.jit
-    def loop(init: Carry, xs: Any) -> tuple[Carry, Any]:
-        # The hint is for the call as a whole, not for the calls within it.
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return plain(init, xs)
+    def call(*given: Array) -> tuple[list[Array], list[Array]]:
+        empty = [None if arg.size else jnp.zeros(arg.shape, arg.dtype) for arg in args]
+        # The second result makes sure that no argument is ignored.
+        corners = [lax.slice(arg, (0,) * arg.ndim, (1,) * arg.ndim) for arg in given]
+        return _call(jaxpr, _merge(filled, given, empty)), [a != 0 for a in corners]
 
-    def hinted(init: Carry, xs: Any) -> tuple[Carry, Any]:
-        # As a context, the hint also reaches the loops that differentiation derives from this one.
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return loop(init, xs)
-
-    if not _is_plain(jax.make_jaxpr(plain)(init, xs).jaxpr):
-        return plain(init, xs)
-    return lax.platform_dependent(init, xs, cpu=hinted, default=plain)
+    results, corners = call(*_pick(filled, args))
+    set_xla_metadata(corners[:1], xla_cpu_small_call="true", inlineable="false")
+    return results
 
 
-def _is_plain(jaxpr: Jaxpr) -> bool:
+def _is_plain(jaxpr: Any) -> bool:
     return all(
         equation.primitive.name in _PLAIN
-        and all(_is_plain(inner) for inner in jaxprs_in_params(equation.params))
+        and all(_is_plain(inner) for inner in core.jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
+
+
+_kernel = core.Primitive("jaxfusion_kernel")
+_kernel.multiple_results = True
+if ENABLED:
+    _kernel.def_impl(_inline)
+    _kernel.def_abstract_eval(lambda *avals, jaxpr: jaxpr.out_avals)
+    ad.primitive_jvps[_kernel] = _jvp
+    ad.primitive_transposes[_kernel] = _transpose
+    batching.primitive_batchers[_kernel] = _batch
+    pe.dce_rules[_kernel] = _prune
+    mlir.register_lowering(_kernel, mlir.lower_fun(_inline))
+    mlir.register_lowering(_kernel, mlir.lower_fun(_hinted), platform="cpu")

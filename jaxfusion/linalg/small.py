@@ -5,6 +5,8 @@ these functions are therefore plain array arithmetic. Above that size a library 
 one, and unrolling would make compilation slow. Use `jax.vmap` for stacks of matrices.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
@@ -24,9 +26,12 @@ def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, for matrices and vectors."""
     if max(*a.shape, *b.shape) > SMALL:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    if b.ndim == 1:
-        return (a * b).sum(-1)
-    return (a[..., None] * b).sum(-2)
+    if a.shape[-1] != len(b):
+        raise ValueError(f"Cannot multiply arrays of shapes {a.shape} and {b.shape}.")
+    shape, inner = a.shape + b.shape[1:], a.ndim - 1
+    a = lax.broadcast_in_dim(a, shape, range(a.ndim))
+    b = lax.broadcast_in_dim(b, shape, range(inner, len(shape)))
+    return lax.reduce_sum(a * b, (inner,))
 
 
 def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -41,7 +46,8 @@ def sandwich(a: Float[Array, "k n"], b: Float[Array, "n n"]) -> Float[Array, "k 
 
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     """The diagonal, without the gather of `jnp.diagonal`, whose derivative is a scatter."""
-    return jnp.where(np.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
+    n = a.shape[-1]
+    return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
 
 
 def from_diagonal(values: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -69,6 +75,16 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
         return jsl.solve_triangular(root, identity_like(cov), lower=True), diagonal(root) ** 2
     _, inverse, pivots = _eliminate(cov, identity_like(cov), floor=None)
     return inverse, pivots
+
+
+def solver(cov: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
+    """A function that applies the inverse of a positive definite `cov`, and its log-determinant."""
+    if len(cov) == 1:
+        variance = cov.reshape(())
+        inverse = 1 / variance
+        return lambda rhs: rhs * inverse, jnp.log(variance)
+    W, pivots = whitener(cov)
+    return lambda rhs: matmul(W.T, matmul(W, rhs)), jnp.log(pivots).sum()
 
 
 def semidefinite_root(

@@ -49,6 +49,12 @@ class AbstractMethod(eqx.Module):
         """
         return self
 
+    @property
+    def shift_invariant(self) -> bool:
+        """Whether moving the prior, and the state at each step by an input, moves the estimate by
+        as much. `monte_carlo` then simulates errors directly, which stays accurate in float32."""
+        return False
+
     def assumed_model(self, model: Model) -> Model:
         """The model that this method believes in, which predictions from its estimates use."""
         return model

@@ -18,6 +18,10 @@ class AbstractExactMethod(AbstractMethod):
     def rule(self, model: Model) -> AbstractRule:
         """How to update."""
 
+    @property
+    def shift_invariant(self) -> bool:
+        return True
+
     def filter(self, model: Model, data: Data) -> Estimate:
         updates, log_likelihood, status = sweep(self.rule(model), model, data)
         return Estimate(updates.mean, updates.cov, log_likelihood, status)

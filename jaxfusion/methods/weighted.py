@@ -2,12 +2,13 @@
 
 from typing import final
 
-from jaxfusion.kalman.precision import is_nearly_singular
-from jaxfusion.kalman.rules import AbstractRule, Compressed, Stacked
+from jaxfusion.kalman.compression import Compressed
+from jaxfusion.kalman.rules import AbstractRule, Stacked
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.exact import AbstractExactMethod
 from jaxfusion.models.model import Model
+from jaxfusion.models.structure import is_nearly_singular
 
 
 @final

@@ -44,7 +44,7 @@ def _as_numpy(value: Any, name: str, dtype: Any) -> np.ndarray:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{name} is not a rectangular array of numbers ({error}). Use NaN for a missing reading."
+            f"{name} is not a rectangular array of numbers ({error}). Mark a gap with NaN."
         ) from None
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds {array.dtype} values. Convert them to numbers first.")

@@ -29,10 +29,10 @@ class Dynamics(eqx.Module):
         ```
     """
 
-    transition: Float[Array, "*time state state"] = stepped(2)
-    noise_cov: Float[Array, "*time noise noise"] = stepped(2)
-    noise_gain: Float[Array, "*time state noise"] | None = stepped(2)
-    control: Float[Array, "*time state input"] | None = stepped(2)
+    transition: Float[Array, "*time state state"] = eqx.field(metadata=stepped(2))
+    noise_cov: Float[Array, "*time noise noise"] = eqx.field(metadata=stepped(2))
+    noise_gain: Float[Array, "*time state noise"] | None = eqx.field(metadata=stepped(2))
+    control: Float[Array, "*time state input"] | None = eqx.field(metadata=stepped(2))
 
     def __init__(
         self, transition: Any, noise_cov: Any, *, noise_gain: Any = None, control: Any = None

@@ -54,11 +54,11 @@ class Model(eqx.Module):
     """
 
     dynamics: Dynamics
-    sensor_matrix: Float[Array, "*time reading state"] = stepped(2)
+    sensor_matrix: Float[Array, "*time reading state"] = eqx.field(metadata=stepped(2))
     noise: AbstractNoise
     prior: AbstractPrior
-    cross_cov: Float[Array, "*time noise reading"] | None = stepped(2)
-    offset: Float[Array, "*time reading"] | None = stepped(1)
+    cross_cov: Float[Array, "*time noise reading"] | None = eqx.field(metadata=stepped(2))
+    offset: Float[Array, "*time reading"] | None = eqx.field(metadata=stepped(1))
     sensor_names: tuple[str, ...] = eqx.field(static=True)
     sensor_sizes: tuple[int, ...] = eqx.field(static=True)
     predict_first: bool = eqx.field(static=True)

@@ -36,7 +36,7 @@ class IndependentNoise(AbstractNoise):
         ```
     """
 
-    variances: Float[Array, "*time reading"] = stepped(1)
+    variances: Float[Array, "*time reading"] = eqx.field(metadata=stepped(1))
 
     def __init__(self, variances: Any) -> None:
         self.variances = checks.as_vector(variances, "variances")
@@ -60,7 +60,7 @@ class DenseNoise(AbstractNoise):
         ```
     """
 
-    cov: Float[Array, "*time reading reading"] = stepped(2)
+    cov: Float[Array, "*time reading reading"] = eqx.field(metadata=stepped(2))
 
     def __init__(self, cov: Any) -> None:
         self.cov = checks.as_covariance(cov, "The noise's cov (R)")
@@ -84,7 +84,7 @@ class BlockNoise(AbstractNoise):
         ```
     """
 
-    stacks: tuple[Float[Array, "*time block size size"], ...] = stepped(3)
+    stacks: tuple[Float[Array, "*time block size size"], ...] = eqx.field(metadata=stepped(3))
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, blocks: Sequence[Any]) -> None:
@@ -143,8 +143,8 @@ class CommonModeNoise(AbstractNoise):
     """
 
     own: AbstractNoise
-    shared_cov: Float[Array, "*time shared shared"] = stepped(2)
-    loading: Float[Array, "*time reading shared"] = stepped(2)
+    shared_cov: Float[Array, "*time shared shared"] = eqx.field(metadata=stepped(2))
+    loading: Float[Array, "*time reading shared"] = eqx.field(metadata=stepped(2))
 
     def __init__(self, own: AbstractNoise, shared_cov: Any, loading: Any) -> None:
         if not isinstance(own, AbstractNoise):
@@ -184,8 +184,8 @@ class ExchangeableNoise(AbstractNoise):
         ```
     """
 
-    variance: Float[Array, "*time size size"] = stepped(2)
-    covariance: Float[Array, "*time size size"] = stepped(2)
+    variance: Float[Array, "*time size size"] = eqx.field(metadata=stepped(2))
+    covariance: Float[Array, "*time size size"] = eqx.field(metadata=stepped(2))
 
     def __init__(self, variance: Any, covariance: Any) -> None:
         self.variance = checks.as_covariance(variance, "variance")

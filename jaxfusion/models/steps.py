@@ -1,7 +1,7 @@
 """Pytrees in which some arrays have a leading time axis and the rest are constant.
 
-A module declares a field with `stepped(rank)`. The field varies by step when it has one axis more
-than that. Other fields are constant, and an array outside any module always varies.
+A module declares a field with `eqx.field(metadata=stepped(rank))`. The field varies by step when it
+has one axis more than that. Other fields are constant, and an array outside any module varies.
 """
 
 import dataclasses
@@ -20,9 +20,9 @@ Tree = TypeVar("Tree")
 Carry = TypeVar("Carry")
 
 
-def stepped(rank: int) -> Any:
-    """A field whose arrays have `rank` axes, or one more if they vary by step."""
-    return eqx.field(metadata={"rank": rank})
+def stepped(rank: int) -> dict[str, int]:
+    """The metadata of a field whose arrays have `rank` axes, or one more if they vary by step."""
+    return {"rank": rank}
 
 
 def _varies(tree: Any, outside: bool = True) -> list[bool]:
@@ -47,7 +47,7 @@ def split_steps(tree: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]
 
     def rebuild(arrays: list[Array]) -> Tree:
         new = dict(zip(places, arrays, strict=True))
-        return structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [leaves[i] for i in places], rebuild
 

@@ -88,7 +88,7 @@ def _as_observed(readings: Array, observed: Any) -> Array | None:
     if not checks.is_concrete(mask):
         return jnp.asarray(mask)
     if checks.is_concrete(readings):
-        _check_readings(np.asarray(readings), mask)
+        check_readings(np.asarray(readings), mask)
     if mask is None or mask.all():
         return None
     first = mask.reshape(-1, *mask.shape[-2:])[0]
@@ -107,7 +107,8 @@ def _as_mask(observed: Any, shape: tuple[int, ...]) -> Any:
     return mask
 
 
-def _check_readings(readings: np.ndarray, mask: Any) -> None:
+def check_readings(readings: np.ndarray, mask: Any) -> None:
+    """Raise if a cell that counts as observed is not finite."""
     bad = ~np.isfinite(readings) if mask is None else mask & ~np.isfinite(readings)
     if not bad.any():
         return

@@ -36,4 +36,4 @@ def over_runs(function: Callable[[Data], Any], data: Data, *, may_share: bool = 
 def _vmap(function: Callable[[Data], Any], data: Data) -> Any:
     leaves, structure = jax.tree.flatten(data)
     axes = [0 if leaf.ndim > 2 else None for leaf in leaves]
-    return jax.vmap(lambda *run: function(structure.unflatten(run)), axes)(*leaves)
+    return jax.vmap(lambda *run: function(jax.tree.unflatten(structure, run)), axes)(*leaves)

@@ -18,7 +18,7 @@ from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
-from jaxfusion.models.model import Model
+from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.steps import cast
 from jaxfusion.verbs.inputs import as_data
 from jaxfusion.verbs.runs import over_runs
@@ -144,14 +144,25 @@ def run(
     options: tuple[Any, ...] = (),
 ) -> Any:
     """Check a verb's arguments, and do its task for every run."""
-    chosen = prepare(method, model)
+    check_model(model)
     data = as_data(model, y, inputs, observed)
     may_share = not checks.is_concrete(data.observed)
-    result, status = _compiled(task, chosen, model, data, may_share, options)
-    if isinstance(method, WeightedMeasurement | None) and _compression_failed(status):
-        fallback = prepare(Centralized(), model)
-        result, status = _compiled(task, fallback, model, data, may_share, options)
+    result, status = with_fallback(
+        lambda chosen: _compiled(task, chosen, model, data, may_share, options), method, model
+    )
     return raise_on_failure(result, status) if throw else result
+
+
+def with_fallback(
+    attempt: Callable[[Any], tuple[Any, Status]], method: AbstractMethod | None, model: Model
+) -> tuple[Any, Status]:
+    """`attempt` with the prepared method, and again uncompressed if compression is seen to fail."""
+    result, status = attempt(prepare(method, model))
+    if isinstance(method, WeightedMeasurement | None) and checks.is_concrete(status):
+        causes = (Failure.SINGULAR_NOISE, Failure.ILL_CONDITIONED)
+        if np.isin(np.asarray(status.code), causes).any():
+            return attempt(prepare(Centralized(), model))
+    return result, status
 
 
 @eqx.filter_jit
@@ -160,8 +171,3 @@ def _compiled(
 ) -> tuple[Any, Status]:
     method, model = cast((method, model), data.readings.dtype)
     return over_runs(lambda one: task(method, model, one, *options), data, may_share=may_share)
-
-
-def _compression_failed(status: Status) -> bool:
-    causes = (Failure.SINGULAR_NOISE, Failure.ILL_CONDITIONED)
-    return checks.is_concrete(status) and bool(np.isin(np.asarray(status.code), causes).any())

@@ -1,4 +1,4 @@
-"""Seeded random models. Their shapes do not depend on the seed, so that tests share compilations."""
+"""Seeded random models. Their shapes do not depend on the seed, so tests share compilations."""
 
 from typing import NamedTuple
 

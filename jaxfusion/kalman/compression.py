@@ -1,0 +1,141 @@
+"""Compressing readings to the size of the state, for all steps at once.
+
+Write a row of readings as `y = U c + H x + e`, with `c ~ N(0, C)` the shared disturbance and `e`
+the sensors' own noise, of block-diagonal covariance `D`. Form the normal equations of `[c, x]`:
+
+    [[G, X], [X', J]] = [U, H]' D^-1 [U, H]        [g, b] = [U, H]' D^-1 y
+
+Given `x`, the disturbance is a small Kalman update of `N(0, C)` with information `G`. Its
+covariance `N` eliminates it, which is Woodbury's identity:
+
+    H' R^-1 H = J - X' N X                         H' R^-1 y = b - X' N g
+"""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfusion.kalman import weighting
+from jaxfusion.kalman.rules import AbstractRule, Observed, Values
+from jaxfusion.kalman.sensors import Sensors
+from jaxfusion.kalman.status import Failure, flag
+from jaxfusion.kalman.update import Update, update_information
+from jaxfusion.linalg.small import diagonal, epsilon, matmul
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+from jaxfusion.models.steps import map_steps, stepped
+from jaxfusion.models.structure import Structure, structure_of, widest_block
+
+
+@final
+class Precision(eqx.Module):
+    """The part of the compression that depends on the gaps, but not on the values read.
+
+    Attributes:
+        matrix: `H' R^-1 H`.
+        magnitude: The diagonal of `J`, which bounds the rounding error of `matrix`.
+        cross: `X`.
+        leak: `N X`.
+        contraction: Of the disturbance's update.
+        log_det: `log det R`.
+        used: The number of readings.
+        singular: Whether `R` or `D` is not positive definite. The rest then means nothing.
+    """
+
+    matrix: Float[Array, "*time state state"] = eqx.field(metadata=stepped(2))
+    magnitude: Float[Array, "*time state"] = eqx.field(metadata=stepped(1))
+    cross: Float[Array, "*time shared state"] = eqx.field(metadata=stepped(2))
+    leak: Float[Array, "*time shared state"] = eqx.field(metadata=stepped(2))
+    contraction: Float[Array, "*time shared shared"] = eqx.field(metadata=stepped(2))
+    log_det: Float[Array, " *time"] = eqx.field(metadata=stepped(0))
+    used: Float[Array, " *time"] = eqx.field(metadata=stepped(0))
+    singular: Bool[Array, " *time"] = eqx.field(metadata=stepped(0))
+
+
+@final
+class Information(eqx.Module):
+    """Compressed readings: `precision.matrix = H' R^-1 H` and `vector = H' R^-1 y`.
+
+    The other fields, `g` and what was compressed, serve the likelihood.
+    """
+
+    precision: Precision
+    vector: Float[Array, "*time state"] = eqx.field(metadata=stepped(1))
+    shared: Float[Array, "*time shared"] = eqx.field(metadata=stepped(1))
+    sensors: Sensors
+    values: Float[Array, "*time reading"] = eqx.field(metadata=stepped(1))
+    observed: Bool[Array, "*time reading"] | None = eqx.field(metadata=stepped(1))
+
+
+@final
+class Compressed(AbstractRule):
+    """Readings compressed ahead of the loop. It needs the inverse of the sensors' own noise."""
+
+    def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Information:
+        def compress(observed: Observed) -> tuple[Precision, Array, Array]:
+            precision = map_steps(_precision, sensors, observed)
+            return precision, *map_steps(_project, sensors, observed, values, precision)
+
+        return Information(*compress(observed), sensors, values, observed)
+
+    def assimilate(self, belief: Gaussian, evidence: Information) -> Update:
+        return update_information(belief, evidence.precision.matrix, evidence.vector)
+
+    def complete(self, updates: Update, evidence: Information) -> Update:
+        precision, eps = evidence.precision, epsilon(updates.cov)
+        # An error dJ in the information changes the covariance by the fraction dJ P of itself.
+        loss = eps * (precision.magnitude * jnp.abs(diagonal(updates.cov))).sum(-1)
+        return updates._replace(
+            log_det=updates.log_det + precision.log_det,
+            misfit=updates.misfit + map_steps(_misfit, evidence, updates.mean),
+            used=updates.used + precision.used,
+            code=jnp.maximum(
+                flag(loss > eps ** (1 / 3), Failure.ILL_CONDITIONED),
+                flag(precision.singular, Failure.SINGULAR_NOISE),
+            ),
+        )
+
+    def footprint(self, sensors: Sensors) -> int:
+        readings, states = sensors.matrix.shape[-2:]
+        return readings * (states + widest_block(sensors.noise))
+
+
+def _joint(sensors: Sensors) -> tuple[Structure, Array]:
+    noise = structure_of(sensors.noise, len(sensors.matrix))
+    return noise, jnp.concatenate([noise.loading, sensors.matrix], axis=1)
+
+
+def _precision(sensors: Sensors, observed: Array | None) -> Precision:
+    noise, joint = _joint(sensors)
+    gram, log_det, used, singular = weighting.normal(noise, observed, joint)
+    k = len(noise.shared_cov)
+    G, X, J = gram[:k, :k], gram[:k, k:], gram[k:, k:]
+    if k == 0:
+        return Precision(J, diagonal(J), X, X, G, log_det, used, singular)
+    zero = jnp.zeros(k, G.dtype)
+    disturbance = update_information(unchecked_gaussian(zero, noise.shared_cov), G, zero)
+    A, leak = disturbance.contraction, matmul(disturbance.cov, X)
+    # A negative shared covariance can make R singular. The contraction is then huge, or NaN.
+    singular |= ~(jnp.abs(diagonal(A)) < epsilon(A) ** -0.75).all()
+    singular |= jnp.isnan(disturbance.log_det)
+    log_det += disturbance.log_det
+    return Precision(J - matmul(X.T, leak), diagonal(J), X, leak, A, log_det, used, singular)
+
+
+def _project(sensors: Sensors, observed: Array | None, y: Array, precision: Precision) -> Any:
+    noise, joint = _joint(sensors)
+    g, b = jnp.split(weighting.project(noise, observed, joint, y), [len(noise.shared_cov)])
+    return b - matmul(g, precision.leak), g
+
+
+def _misfit(evidence: Information, mean: Array) -> Array:
+    """`r' R^-1 r` for `r = y - H mean`, split between the disturbance and the own noise."""
+    noise, joint = _joint(evidence.sensors)
+    precision = evidence.precision
+    score = matmul(evidence.shared - matmul(precision.cross, mean), precision.contraction)
+    disturbance = matmul(noise.shared_cov, score)
+    fitted = jnp.dot(jnp.concatenate([disturbance, mean]), joint.T, precision=lax.Precision.HIGHEST)
+    own = weighting.misfit(noise, evidence.observed, evidence.values - fitted)
+    return matmul(score, disturbance) + own

@@ -1,0 +1,67 @@
+"""Looking beyond the last reading."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.predict import motion_of
+from jaxfusion.kalman.predictions import coast
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.choice import prepare
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import Gaussian
+from jaxfusion.models.steps import cast
+from jaxfusion.verbs.inputs import as_inputs, as_readings, check_steps
+from jaxfusion.verbs.series import filter
+
+
+def forecast(
+    model: Model,
+    y: Any,
+    steps: int,
+    method: AbstractMethod | None = None,
+    *,
+    inputs: Any = None,
+    observed: Any = None,
+    throw: bool = True,
+) -> Estimate:
+    """The state at each of the `steps` after the last row of `y`.
+
+    `inputs`, and any per-step array of the model, must cover the rows of `y` and then those steps.
+    The other arguments and the failures are those of `filter`.
+
+    Example:
+        ```python
+        ahead = jf.forecast(model, y, 10)
+        ```
+    """
+    assumed = prepare(method, model).assumed_model(model)
+    checks.check_count(steps, "steps")
+    readings = as_readings(model, y)
+    *runs, rows, _ = readings.shape
+    for each in (model, assumed):
+        check_steps(each, rows + steps, f"the {rows} rows of y and {steps} more are needed")
+    inputs = as_inputs(model, inputs, rows + steps, tuple(runs))
+    past, future = (None, None) if inputs is None else jnp.split(inputs, [rows], axis=-2)
+    known = filter(
+        model.window(0, rows), readings, method, inputs=past, observed=observed, throw=throw
+    )
+    ahead = _coast(assumed.window(rows), known.final, future, int(steps))
+    return Estimate(ahead.mean, ahead.cov, known.log_likelihood, known.status)
+
+
+@eqx.filter_jit
+def _coast(model: Model, start: Gaussian, inputs: Array | None, steps: int) -> Gaussian:
+    model, inputs = cast((model, inputs), start.mean.dtype)
+
+    def run(start: Gaussian, inputs: Array | None) -> Gaussian:
+        return coast(start, motion_of(model, inputs, None), steps)
+
+    for _ in start.mean.shape[:-1]:
+        run = jax.vmap(run, (0, None if inputs is None or inputs.ndim == 2 else 0))
+    return run(start, inputs)

@@ -1,0 +1,216 @@
+"""The verbs for readings that arrive one step, or one sensor, at a time."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfusion.kalman import predict as kalman
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.sensors import lift, lower, sensors_of
+from jaxfusion.kalman.status import Status, raise_on_failure
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.choice import prepare
+from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model, check_model
+from jaxfusion.models.priors import AbstractPrior, Gaussian, standard_deviations, unchecked_gaussian
+from jaxfusion.models.steps import cast, index_steps
+from jaxfusion.verbs.inputs import as_inputs, check_readings
+from jaxfusion.verbs.series import with_fallback
+
+
+@final
+class Belief(eqx.Module):
+    """The estimate within one step, and what that step has received so far.
+
+    Attributes:
+        mean: The estimate.
+        cov: The covariance of its error.
+        log_likelihood: Of this step's readings so far.
+        status: The failure of this step, if any.
+        step: The row of the model's per-step arrays that this step uses.
+        predicted: The estimate before any of this step's readings.
+        readings: This step's row, with NaN where nothing has arrived.
+        moved: Whether the step began with a move, so that `cross_cov` applies.
+    """
+
+    mean: Float[Array, " state"]
+    cov: Float[Array, "state state"]
+    log_likelihood: Float[Array, ""]
+    status: Status
+    step: Int[Array, ""]
+    predicted: Gaussian
+    readings: Float[Array, " reading"]
+    moved: Bool[Array, ""]
+
+    @property
+    def std(self) -> Float[Array, " state"]:
+        """The standard deviation of each state."""
+        return standard_deviations(self.cov)
+
+
+def predict(
+    model: Model, belief: Belief | AbstractPrior, *, inputs: Any = None, step: Any = None
+) -> Belief:
+    """Move one step on.
+
+    Args:
+        model: The model.
+        belief: The last step's belief, `model.prior` to start, or `estimate.final` to resume. With
+            `predict_first=False`, start with `update` instead.
+        inputs: This step's `u`, a vector.
+        step: The row of the per-step arrays to use. By default the next one.
+
+    Example:
+        ```python
+        belief = model.prior
+        for row in y:
+            belief = jf.update(model, jf.predict(model, belief), row)
+        ```
+    """
+    check_model(model)
+    start = _as_gaussian(model, belief)
+    if step is None:
+        step = belief.step + 1 if isinstance(belief, Belief) else int(not model.predict_first)
+    if inputs is not None:
+        inputs = checks.as_floats(inputs, "inputs", model.dtype)[None]
+    return _predict(model, start, as_inputs(model, inputs, 1), _as_step(model, step))
+
+
+def update(
+    model: Model,
+    belief: Belief | AbstractPrior,
+    y: Any,
+    method: AbstractMethod | None = None,
+    *,
+    sensor: str | int | None = None,
+    throw: bool = True,
+) -> Belief:
+    """Take in a row of readings, or one sensor's part of it.
+
+    Sensors may come in any order, or never. After each call the belief is optimal for those that
+    have come, with all their correlations.
+
+    Args:
+        model: The model.
+        belief: From `predict` or an earlier `update`. A `Gaussian` is taken as the prediction for
+            step 0.
+        y: The readings, with NaN for a missing one.
+        method: An exact measurement-fusion method. By default `WeightedMeasurement()`.
+        sensor: The name or position of the sensor that `y` is from. By default `y` is a whole row.
+        throw: Whether a failure raises.
+
+    Raises:
+        ValueError: If a reading has already arrived in this step. Under a trace that cannot be
+            seen, and the new reading replaces the old.
+
+    Example:
+        ```python
+        belief = jf.predict(model, model.prior)
+        belief = jf.update(model, belief, 1.2, sensor="right")
+        belief = jf.update(model, belief, 0.9, sensor="left")
+        ```
+    """
+    if not isinstance(prepare(method, model), AbstractExactMethod):
+        raise ValueError(
+            f"{type(method).__name__} cannot update one step at a time. Use WeightedMeasurement()."
+        )
+    start = _as_gaussian(model, belief)
+    now = belief if isinstance(belief, Belief) else _fresh(model, start, 0, model.predict_first)
+    row = _as_row(model, y, sensor)
+    if checks.is_concrete((row, now.readings)):
+        twice = ~np.isnan(row) & ~np.isnan(now.readings)
+        if twice.any():
+            raise ValueError(
+                f"Reading {int(np.argmax(twice))} has already arrived in this step. Call predict "
+                "to begin the next step."
+            )
+    belief, status = with_fallback(lambda m: _update(m, model, now, row), method, model)
+    return raise_on_failure(belief, status) if throw else belief
+
+
+def _as_gaussian(model: Model, belief: Any) -> Gaussian:
+    if isinstance(belief, Belief):
+        belief = unchecked_gaussian(belief.mean, belief.cov)
+    if not isinstance(belief, AbstractPrior):
+        raise ValueError(
+            f"belief is a {type(belief).__name__}. Pass model.prior, estimate.final, or the result "
+            "of predict or update."
+        )
+    belief.check(model.dynamics)
+    return belief.gaussian(model.dynamics)
+
+
+def _as_step(model: Model, step: Any) -> Any:
+    if not checks.is_concrete(step):
+        return jnp.asarray(step, jnp.int32)
+    if model.steps is not None and not 0 <= step < model.steps:
+        raise ValueError(
+            f"This is step {step}, but the model's per-step arrays have {model.steps} rows. Give "
+            "it more rows, or choose one with step=."
+        )
+    return np.asarray(step, np.int32)
+
+
+def _as_row(model: Model, y: Any, sensor: str | int | None) -> Any:
+    columns, names = slice(0, model.reading_size), model.sensor_names
+    if sensor is not None:
+        if sensor not in names and sensor not in range(len(names)):
+            raise ValueError(f"There is no sensor {sensor!r}. Name one of {', '.join(names)}.")
+        columns = model.columns[sensor if isinstance(sensor, str) else names[sensor]]
+    values, size = checks.as_floats(y, "y", model.dtype), columns.stop - columns.start
+    if values.ndim > 1 or values.size != size:
+        source = "a row has" if sensor is None else f"sensor {sensor!r} gives"
+        raise ValueError(f"y has shape {values.shape}, but {source} {size} readings.")
+    xp: Any = np if checks.is_concrete(values) else jnp
+    values = xp.asarray(values).reshape(size)
+    if xp is np:
+        check_readings(values, ~np.isnan(values))
+    return xp.pad(
+        values, (columns.start, model.reading_size - columns.stop), constant_values=np.nan
+    )
+
+
+def _fresh(model: Model, state: Gaussian, step: Any, moved: bool) -> Belief:
+    dtype, step = state.mean.dtype, jnp.asarray(step, jnp.int32)
+    nothing = jnp.full(model.reading_size, jnp.nan, dtype)
+    zero, status = jnp.zeros((), dtype), Status.success()
+    return Belief(state.mean, state.cov, zero, status, step, state, nothing, jnp.array(moved))
+
+
+@eqx.filter_jit
+def _predict(model: Model, belief: Gaussian, inputs: Array | None, step: Array) -> Belief:
+    given = (model, belief, inputs)
+    model, belief, inputs = cast(given, jnp.result_type(*jax.tree.leaves(given)))
+    motion = kalman.motion_of(index_steps(model, step), None if inputs is None else inputs[0], None)
+    return _fresh(model, kalman.predict(belief, motion), step, True)
+
+
+@eqx.filter_jit
+def _update(
+    method: AbstractExactMethod, model: Model, belief: Belief, row: Array
+) -> tuple[Belief, Status]:
+    # Correlated noise makes a reading matter to the earlier ones of its step, so the step's
+    # update is redone from the prediction.
+    method, model, belief, row = cast(
+        (method, model, belief, row), jnp.result_type(model.dtype, belief.mean, row)
+    )
+    model = index_steps(model, belief.step)
+    row = jnp.where(jnp.isnan(row), belief.readings, row)
+    data = Data(row[None], ~jnp.isnan(row[None]), None)
+    rule = method.rule(model)
+    evidence = rule.condense(sensors_of(model), data.residuals(model), data.observed)
+    lifted = lift(belief.predicted, kalman.motion_of(model, None, belief.moved))
+    outcome = jax.tree.map(
+        lambda a: jnp.asarray(a)[None], rule.assimilate(lifted, index_steps(evidence, 0))
+    )
+    outcome = lower(rule.complete(outcome, evidence), model.state_size)
+    status = Status.first(outcome.failure, belief.step)
+    new = (outcome.mean[0], outcome.cov[0], outcome.log_likelihood[0], status, row)
+    return eqx.tree_at(
+        lambda b: (b.mean, b.cov, b.log_likelihood, b.status, b.readings), belief, new
+    ), status
