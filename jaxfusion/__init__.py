@@ -1,9 +1,13 @@
 """Fast, differentiable Kalman filters for sensors with correlated noise."""
 
+from jaxfusion import examples
+from jaxfusion.evaluation.monte_carlo import monte_carlo
+from jaxfusion.evaluation.scores import Scores, Study
 from jaxfusion.evaluation.simulation import Simulation, simulate
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.status import Failure, FilterError, Status
+from jaxfusion.linalg.stein import solve_lyapunov, solve_stein
 from jaxfusion.methods.assuming import Assuming
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
@@ -45,18 +49,24 @@ __all__ = [
     "Gaussian",
     "IndependentNoise",
     "Model",
+    "Scores",
     "Simulation",
     "Status",
+    "Study",
     "WeightedMeasurement",
     "constant_acceleration",
     "constant_velocity",
     "discretize",
+    "examples",
     "filter",
     "forecast",
     "log_likelihood",
+    "monte_carlo",
     "predict",
     "random_walk",
     "simulate",
     "smooth",
+    "solve_lyapunov",
+    "solve_stein",
     "update",
 ]
