@@ -33,8 +33,14 @@ def draw(key: PRNGKeyArray, model: Model, steps: int) -> Draws:
     p, m = model.dynamics.noise_size, model.reading_size
     width = p + (_normals_needed(model.noise, m) if model.cross_cov is None else m)
     first, rest = jax.random.split(key)
-    initial = _colour(model.initial.cov, jax.random.normal(first, (model.state_size,), model.dtype))
-    process, reading = map_steps(_step, model, jax.random.normal(rest, (steps, width), model.dtype))
+
+    def normals(key: PRNGKeyArray, *shape: int) -> Array:
+        # Random numbers bound the speed of a Monte Carlo study, and these cost a third of float64
+        # ones. They reach 5.4 standard deviations, and give both dtypes the same runs.
+        return jax.random.normal(key, shape, jnp.float32).astype(model.dtype)
+
+    initial = _colour(model.initial.cov, normals(first, model.state_size))
+    process, reading = map_steps(_step, model, normals(rest, steps, width))
     return Draws(initial, process if model.predict_first else process.at[0].set(0), reading)
 
 

@@ -29,6 +29,9 @@ def simulate(
 ) -> Simulation:
     """Draw a run from the model. Any of its covariances may be singular.
 
+    The normal variates have float32 resolution in either dtype, so none lies beyond 5.4 standard
+    deviations.
+
     Args:
         key: A JAX random key.
         model: The model. A `Diffuse` prior cannot be drawn from.
