@@ -1,0 +1,146 @@
+"""The projected filter."""
+
+from typing import Any, final
+
+import equinox as eqx
+from jaxtyping import Array, Bool
+
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.status import Status
+from jaxfusion.kalman.sweep import sweep
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.choice import prepare
+from jaxfusion.methods.constrained.constraints import Constraints, Weight
+from jaxfusion.methods.constrained.projection import project, project_steps
+from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import Gaussian
+
+
+@final
+class ConstrainedDetails(eqx.Module):
+    """The `details` of a `Constrained` estimate.
+
+    Attributes:
+        unprojected: The estimate before each step's projection. Without feedback it is the wrapped
+            method's own, and its `final` resumes the run.
+        active: Whether an inequality or a bound moved the step's mean.
+    """
+
+    unprojected: Estimate
+    active: Bool[Array, "*runs time"]
+
+
+@final
+class Constrained(AbstractMethod):
+    """Move each estimate `m` to the nearest state that obeys linear constraints.
+
+    ```text
+    minimise (x - m)' W (x - m)  subject to  D x = d,  A x <= b,  lower <= x <= upper
+    ```
+
+    The solution is exact and differentiable. Each array may have a leading time axis, and rows may
+    be redundant. The covariance is that of the error after the equalities, provided that the true
+    state obeys them. Inequalities and bounds leave it as it is, and it is then cautious: in the
+    norm of `W`, they can only bring the mean closer to a truth that obeys them.
+
+    Args:
+        matrix: `D`.
+        value: `d`.
+        inequalities: The pair `(A, b)`. An infinite entry of `b` switches its row off.
+        lower: A bound for each state, `-inf` where there is none, or one number for all states.
+        upper: Likewise, with `inf`.
+        weight: `W`. `"identity"` is the orthogonal projection, which depends on the units of the
+            states. `"inverse_cov"` does not, and gives the smallest covariance.
+        feedback: Whether the projected estimate starts the next step. That needs an exact
+            measurement-fusion method, and has no smoother.
+        method: The method whose estimates are projected. By default `WeightedMeasurement()`.
+
+    Raises:
+        ValueError: If shapes disagree, or concrete equalities or bounds contradict each other.
+            Any other contradiction fails the run with `Failure.INFEASIBLE`.
+
+    Example:
+        ```python
+        shares = jf.Constrained([[1.0, 1.0, 1.0]], 1.0, lower=0.0, weight="inverse_cov")
+        estimate = jf.filter(model, y, shares)
+        ```
+    """
+
+    constraints: Constraints
+    method: AbstractMethod | None
+    feedback: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        matrix: Any = None,
+        value: Any = None,
+        *,
+        inequalities: tuple[Any, Any] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        weight: Weight = "identity",
+        feedback: bool = False,
+        method: AbstractMethod | None = None,
+    ) -> None:
+        self.constraints = Constraints(matrix, value, inequalities, lower, upper, weight)
+        self.method, self.feedback = method, bool(feedback)
+        if matrix is None and not self.constraints.has_inequalities:
+            raise ValueError(
+                "Constrained was given no constraint. Pass matrix and value, inequalities, lower "
+                "or upper."
+            )
+
+    def prepare(self, model: Model) -> AbstractMethod:
+        method = prepare(self.method, model)
+        if self.feedback:
+            _steppable(method)
+        return eqx.tree_at(lambda m: m.method, self, method, is_leaf=lambda node: node is None)
+
+    def assumed_model(self, model: Model) -> Model:
+        return model if self.method is None else self.method.assumed_model(model)
+
+    def filter(self, model: Model, data: Data) -> Estimate:
+        method = self._resolve(model, data)
+        if not self.feedback:
+            return self._project(method.filter(model, data))
+
+        def adjust(belief: Gaussian, constraints: Constraints) -> Gaussian:
+            return project(constraints, belief.mean, belief.cov).belief
+
+        updates, log_likelihood, status = sweep(
+            _steppable(method).rule(model), model, data, adjust=adjust, extra=self.constraints
+        )
+        return self._project(Estimate(updates.mean, updates.cov, log_likelihood, status))
+
+    def smooth(self, model: Model, data: Data) -> Estimate:
+        if self.feedback:
+            raise ValueError(
+                "Constrained has no smoother with feedback. Pass feedback=False, which projects "
+                "the smoothed estimates."
+            )
+        return self._project(self._resolve(model, data).smooth(model, data))
+
+    def _resolve(self, model: Model, data: Data) -> AbstractMethod:
+        self.constraints.check(self.assumed_model(model).state_size, data.steps)
+        return self.method or prepare(None, model)
+
+    def _project(self, estimate: Estimate) -> Estimate:
+        projected = project_steps(self.constraints, estimate.mean, estimate.cov)
+        return Estimate(
+            projected.mean,
+            projected.cov,
+            estimate.log_likelihood,
+            estimate.status.merge(Status.first(projected.code)),
+            ConstrainedDetails(estimate, projected.active),
+        )
+
+
+def _steppable(method: AbstractMethod) -> AbstractExactMethod:
+    if not isinstance(method, AbstractExactMethod):
+        raise ValueError(
+            f"{type(method).__name__} cannot restart from a projected estimate at each step. Pass "
+            "feedback=False, or method=WeightedMeasurement()."
+        )
+    return method

@@ -1,0 +1,98 @@
+"""The wavelet coefficients of the block estimates, and the covariances of their errors.
+
+Let `e[t]` be the error of step `t` given its whole block, and `P[t]` its covariance. Backwards in
+time the errors are a Markov chain, `e[t] = J[t] e[t+1] + independent`, with the gain `J` of Rauch,
+Tung and Striebel. The projection multiplies each by `A[t]`. A coefficient with weights `w` has the
+error `sum w[t] A[t] e[t]`, whose covariance is the symmetric part of
+
+    sum (2 Z[t] + w[t] A[t]) P[t] A[t]' w[t],    Z[t+1] = (Z[t] + w[t] A[t]) J[t],  Z[0] = 0.
+
+So the covariance of the stacked block is never formed.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfusion.linalg.small import matmul, semidefinite_whitener, symmetrize
+from jaxfusion.methods.multiscale.wavelets import transform_matrix
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+
+
+class Coefficients(NamedTuple):
+    """The wavelet coefficients of each whole block, in the order of `pywt.wavedec`.
+
+    Each scale is a `Gaussian` with a mean of shape `(*runs, blocks, coefficients, state)`. Its
+    `cov` and `std` describe the error of each coefficient.
+
+    Attributes:
+        approximation: The one coefficient of the coarsest approximation.
+        details: The scales from coarse to fine, of 1, 2, 4, ... `block / 2` coefficients.
+    """
+
+    approximation: Gaussian
+    details: tuple[Gaussian, ...]
+
+
+class Chain(NamedTuple):
+    """The block estimates, and what ties their errors together.
+
+    Attributes:
+        mean: The projected block estimate.
+        cov: `P`, which is from before the projection.
+        contraction: `A`.
+        filtered_cov: The covariance given the rows up to each step.
+        carry_over: What the step multiplies the filter's previous error by, `(I - K H) F`.
+    """
+
+    mean: Float[Array, "*runs time state"]
+    cov: Float[Array, "*runs time state state"]
+    contraction: Float[Array, "*runs time state state"]
+    filtered_cov: Float[Array, "*runs time state state"]
+    carry_over: Float[Array, "*runs time state state"]
+
+
+@eqx.filter_jit
+def coefficients_of(chain: Chain, block: int, wavelet: str) -> Coefficients:
+    """Transform each whole block of each run."""
+    *runs, steps, n = chain.mean.shape
+    axis, blocks = len(runs), steps // block
+    W = jnp.asarray(transform_matrix(wavelet, block).astype(chain.mean.dtype))
+
+    def in_blocks(array: Array) -> Array:
+        whole = lax.slice_in_dim(array, 0, blocks * block, axis=axis)
+        return whole.reshape(-1, block, *array.shape[axis + 1 :])
+
+    mean, cov = jax.vmap(_transform, (None, 0))(W, jax.tree.map(in_blocks, chain))
+
+    def scale(start: int, stop: int) -> Gaussian:
+        shape = (*runs, blocks, stop - start, n)
+        return unchecked_gaussian(
+            mean[:, start:stop].reshape(shape), cov[:, start:stop].reshape(*shape, n)
+        )
+
+    levels = range(block.bit_length() - 1)
+    return Coefficients(scale(0, 1), tuple(scale(2**j, 2 ** (j + 1)) for j in levels))
+
+
+def _transform(W: Array, chain: Chain) -> tuple[Array, Array]:
+    """The mean and covariance of each coefficient of one block."""
+    each = jax.vmap(matmul, (0, None))
+
+    def step(carry: Any, now: Any) -> tuple[Any, None]:
+        (Z, total, earlier_cov), (w, link) = carry, now
+        # Written with the filtered covariances, the gain also holds under a `cross_cov`.
+        root = semidefinite_whitener(link.filtered_cov)
+        gain = matmul(matmul(root, matmul(link.carry_over, earlier_cov)).T, root)
+        w, A = w[:, None, None], link.contraction
+        Z = each(Z, gain)
+        total += w * each(2 * Z + w * A, matmul(link.cov, A.T))
+        return (Z + w * A, total, link.filtered_cov), None
+
+    zeros = jnp.zeros_like(chain.cov)
+    (_, total, _), _ = lax.scan(step, (zeros, zeros, zeros[0]), (W.T, chain))
+    return matmul(W, chain.mean), symmetrize(total)

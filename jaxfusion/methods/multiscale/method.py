@@ -1,0 +1,153 @@
+"""The multiscale filter."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxfusion.kalman import smoother
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.status import Status
+from jaxfusion.kalman.sweep import sweep
+from jaxfusion.linalg.small import matmul
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.choice import prepare
+from jaxfusion.methods.constrained.constraints import Constraints, Weight
+from jaxfusion.methods.constrained.projection import project_steps
+from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.methods.multiscale.coefficients import Chain, Coefficients, coefficients_of
+from jaxfusion.methods.multiscale.wavelets import check_wavelet
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import Gaussian
+
+
+@final
+class MultiscaleDetails(eqx.Module):
+    """The `details` of a `Multiscale` estimate.
+
+    Attributes:
+        running: Each step's projected estimate as it stood when its row arrived.
+        unprojected: The same before the projection. Its `final` at the end of a block resumes the
+            run.
+    """
+
+    running: Gaussian
+    unprojected: Estimate
+    _chain: Chain
+    _block: int = eqx.field(static=True)
+    _wavelet: str = eqx.field(static=True)
+
+    def coefficients(self) -> Coefficients:
+        """The wavelet coefficients of each whole block, by scale, with their covariances.
+
+        They are computed on this call, at a cost per step that is proportional to the block.
+        """
+        return coefficients_of(self._chain, self._block, self._wavelet)
+
+
+@final
+class Multiscale(AbstractMethod):
+    """Estimate each block of steps from the readings up to its end, and project the result.
+
+    Wen, Wang and Jiao (2011) filter the wavelet coefficients `W X` of the stacked block `X`. As `W`
+    is orthogonal, that is the same as smoothing within the block:
+
+    ```text
+    x[t] = the projection of E(x[t] | rows up to the end of the block of t)
+    ```
+
+    So a step costs the same for every block, and the wavelet affects only
+    `details.coefficients()`. The gain over `Constrained` comes from waiting up to `block - 1`
+    steps; `details.running` does not wait. An unfinished last block uses the rows that it has.
+
+    Args:
+        matrix: `D`. This and the other constraints are those of `Constrained`, and all optional.
+        value: `d`.
+        block: The number of steps in a block, a power of two.
+        wavelet: The name of an orthogonal wavelet of PyWavelets.
+        inequalities: The pair `(A, b)`.
+        lower: Bounds from below.
+        upper: Bounds from above.
+        weight: Of each step's projection, `"identity"` or `"inverse_cov"`.
+        method: An exact measurement-fusion method. By default `WeightedMeasurement()`.
+
+    Raises:
+        ValueError: For another block or wavelet, and as `Constrained` does.
+
+    Example:
+        ```python
+        estimate = jf.filter(model, y, jf.Multiscale([[1.0, 0.3, 0.2]], 1.0, block=8))
+        finest = estimate.details.coefficients().details[-1]
+        ```
+    """
+
+    constraints: Constraints
+    method: AbstractMethod | None
+    block: int = eqx.field(static=True)
+    wavelet: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        matrix: Any = None,
+        value: Any = None,
+        *,
+        block: int = 4,
+        wavelet: str = "haar",
+        inequalities: tuple[Any, Any] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        weight: Weight = "identity",
+        method: AbstractMethod | None = None,
+    ) -> None:
+        checks.check_count(block, "block")
+        if block & (block - 1):
+            below = 1 << (int(block).bit_length() - 1)
+            raise ValueError(
+                f"block is {block}, but each scale halves it. Give a power of two, such as "
+                f"{below} or {2 * below}."
+            )
+        check_wavelet(wavelet)
+        self.constraints = Constraints(matrix, value, inequalities, lower, upper, weight)
+        self.method, self.block, self.wavelet = method, int(block), wavelet
+
+    def prepare(self, model: Model) -> AbstractMethod:
+        method = self._exact(model)
+        return eqx.tree_at(lambda m: m.method, self, method, is_leaf=lambda node: node is None)
+
+    def filter(self, model: Model, data: Data) -> Estimate:
+        self.constraints.check(model.state_size, data.steps)
+        method = self.method if isinstance(self.method, AbstractExactMethod) else self._exact(model)
+        updates, log_likelihood, status = sweep(method.rule(model), model, data)
+        F = jnp.broadcast_to(model.dynamics.transition, updates.cov.shape)
+        smoothed = smoother.smooth(updates, F, jnp.arange(1, data.steps + 1) % self.block == 0)
+
+        blocks = project_steps(self.constraints, smoothed.mean, smoothed.cov)
+        running = project_steps(self.constraints, updates.mean, updates.cov)
+        carry_over = jax.vmap(matmul)(updates.contraction, F)
+        details = MultiscaleDetails(
+            running.belief,
+            Estimate(updates.mean, updates.cov, log_likelihood, status),
+            Chain(blocks.mean, smoothed.cov, blocks.contraction, updates.cov, carry_over),
+            self.block,
+            self.wavelet,
+        )
+        status = status.merge(Status.first(jnp.maximum(blocks.code, running.code)))
+        return Estimate(blocks.mean, blocks.cov, log_likelihood, status, details)
+
+    def smooth(self, model: Model, data: Data) -> Estimate:
+        raise ValueError(
+            "Multiscale smooths within its blocks, through filter. To use all readings, smooth "
+            "with Constrained(...), or with WeightedMeasurement() if there are no constraints."
+        )
+
+    def _exact(self, model: Model) -> AbstractExactMethod:
+        method = prepare(self.method, model)
+        if not isinstance(method, AbstractExactMethod):
+            raise ValueError(
+                f"Multiscale cannot smooth the estimates of {type(method).__name__}. Give it "
+                "method=WeightedMeasurement()."
+            )
+        return method
