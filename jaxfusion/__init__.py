@@ -1,6 +1,7 @@
 """Fast, differentiable Kalman filters for sensors with correlated noise."""
 
 from jaxfusion import examples
+from jaxfusion.evaluation.mismatch import Mismatch, mismatch
 from jaxfusion.evaluation.monte_carlo import monte_carlo
 from jaxfusion.evaluation.scores import Scores, Study
 from jaxfusion.evaluation.simulation import Simulation, simulate
@@ -11,11 +12,13 @@ from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.status import Failure, FilterError, Status
 from jaxfusion.kalman.steady import SteadyState
+from jaxfusion.linalg.riccati import solve_riccati
 from jaxfusion.linalg.stein import solve_lyapunov, solve_stein
 from jaxfusion.methods.assuming import Assuming
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.constrained import Constrained
+from jaxfusion.methods.fixed_gain import FixedGain
 from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.pei_radman import PeiRadman
 from jaxfusion.methods.sequential import Sequential
@@ -37,7 +40,10 @@ from jaxfusion.models.noise import (
     IndependentNoise,
 )
 from jaxfusion.models.priors import Gaussian
+from jaxfusion.models.stationary import Stationary
+from jaxfusion.verbs.decorrelate import Decorrelated, decorrelate_process, decorrelate_sensors
 from jaxfusion.verbs.forecast import forecast
+from jaxfusion.verbs.fused import FusedSensor, fused_sensor
 from jaxfusion.verbs.live import Belief, predict, update
 from jaxfusion.verbs.series import filter, log_likelihood, smooth
 from jaxfusion.verbs.steady import steady_state
@@ -53,6 +59,7 @@ __all__ = [
     "Constrained",
     "Covariance",
     "Data",
+    "Decorrelated",
     "DenseNoise",
     "Diffuse",
     "Dynamics",
@@ -61,8 +68,11 @@ __all__ = [
     "Failure",
     "FilterError",
     "Fit",
+    "FixedGain",
+    "FusedSensor",
     "Gaussian",
     "IndependentNoise",
+    "Mismatch",
     "Model",
     "Multiscale",
     "PeiRadman",
@@ -71,25 +81,31 @@ __all__ = [
     "Sequential",
     "Simulation",
     "StablePolynomial",
+    "Stationary",
     "Status",
     "SteadyState",
     "Study",
     "WeightedMeasurement",
     "constant_acceleration",
     "constant_velocity",
+    "decorrelate_process",
+    "decorrelate_sensors",
     "discretize",
     "examples",
     "filter",
     "fit",
     "fit_parameters",
     "forecast",
+    "fused_sensor",
     "log_likelihood",
+    "mismatch",
     "monte_carlo",
     "predict",
     "random_walk",
     "simulate",
     "smooth",
     "solve_lyapunov",
+    "solve_riccati",
     "solve_stein",
     "steady_state",
     "update",

@@ -29,6 +29,7 @@ class Failure(enum.IntEnum):
     UNEQUAL_SENSORS = 8
     NO_STEADY_STATE = 9
     UNDETERMINED = 10
+    UNBOUNDED_ERROR = 11
 
 
 _MESSAGES = {
@@ -49,8 +50,11 @@ _MESSAGES = {
     "matrix singular. Use WeightedMeasurement() without a factor",
     Failure.UNEQUAL_SENSORS: "the sensors' matrices differ, and this method needs identical "
     "sensors. Use method=WeightedMeasurement()",
-    Failure.NO_STEADY_STATE: "the model has no steady state. Call steady_state(model) outside jit "
-    "for the reason, or use method=WeightedMeasurement()",
+    Failure.NO_STEADY_STATE: "the model has no steady state: it is not detectable, a mode on the "
+    "unit circle gets no noise, or the iteration did not converge. Call steady_state(model) "
+    "outside jit to learn which, or use method=WeightedMeasurement()",
+    Failure.UNBOUNDED_ERROR: "the error has no steady state. The two models differ in how a state "
+    "moves or is read, and that state is not stationary. Pass steps= to follow the error by step",
     Failure.UNDETERMINED: "the readings never determine all of the state, so a Diffuse prior has "
     "no likelihood. Give the states that no sensor sees a Gaussian prior",
 }

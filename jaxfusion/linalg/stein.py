@@ -55,7 +55,7 @@ def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
     return _mirror(solve_stein(A, A, Q), Q)
 
 
-def spectral_radius(matrix: Array) -> float:
+def spectral_radius(matrix: Array | np.ndarray) -> float:
     """The largest modulus of an eigenvalue of a concrete matrix."""
     return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max())
 

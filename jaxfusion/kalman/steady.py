@@ -1,0 +1,116 @@
+"""The limit of the covariance recursion, for a model that does not vary."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfusion.kalman.gains import centred, noise_variances, optimal_gain
+from jaxfusion.kalman.predict import Motion, motion_of, predict
+from jaxfusion.kalman.rules import AbstractRule
+from jaxfusion.kalman.sensors import lift, lower, sensors_of
+from jaxfusion.kalman.status import Failure, Status
+from jaxfusion.linalg.doubling import Expansion, fixed_point
+from jaxfusion.linalg.obstacles import undriven_mode, unseen_mode
+from jaxfusion.linalg.scales import typical_variances
+from jaxfusion.linalg.small import diagonal, matmul, sandwich
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import standard_deviations
+from jaxfusion.models.steps import count_steps, index_steps
+
+
+@final
+class SteadyState(eqx.Module):
+    """What the Kalman filter settles to. The arrays are NaN if it does not.
+
+    Attributes:
+        cov: The covariance of the error after a row of readings.
+        predicted_cov: The covariance of the error before it.
+        gain: The `K` in `mean = predicted + K (y - offset - H predicted)`.
+        status: Whether the steady state was found.
+    """
+
+    cov: Float[Array, "state state"]
+    predicted_cov: Float[Array, "state state"]
+    gain: Float[Array, "state reading"]
+    status: Status
+
+    @property
+    def std(self) -> Float[Array, " state"]:
+        """The standard deviation of each state's error after a row of readings."""
+        return standard_deviations(self.cov)
+
+
+def check_constant(model: Model, remedy: str) -> None:
+    """Raise if something that the covariance depends on varies by step."""
+    dynamics = model.dynamics
+    matrices = {
+        "transition": dynamics.transition,
+        "noise_cov": dynamics.noise_cov,
+        "noise_gain": dynamics.noise_gain,
+        "sensors": model.sensor_matrix,
+        "cross_cov": model.cross_cov,
+    }
+    varying = [name for name, a in matrices.items() if a is not None and a.ndim > 2]
+    varying += [] if count_steps(model.noise) is None else ["noise"]
+    if varying:
+        raise ValueError(
+            f"The model has no steady state, since these vary by step: {', '.join(varying)}. "
+            + remedy
+        )
+
+
+def settle(rule: AbstractRule, model: Model) -> SteadyState:
+    """The steady state, as the fixed point of one predict and one update by `rule`."""
+    motion, sensors = motion_of(model, None, None), sensors_of(model)
+    zeros = jnp.zeros((1, model.reading_size), model.dtype)
+    evidence = index_steps(rule.condense(sensors, zeros, None), 0)
+    system = motion.transition, model.sensor_matrix, diagonal(motion.cov), noise_variances(sensors)
+    cov = fixed_point(
+        _expand, (rule, motion, evidence), typical_variances(*lax.stop_gradient(system))
+    )
+    gain, update = optimal_gain(rule, cov, motion, sensors)
+    # The rule's own complaint, such as a singular R, is the cause of any failure to converge.
+    missing = (update.code == 0) & ~jnp.isfinite(update.cov).all()
+    code = jnp.where(missing, np.int32(Failure.NO_STEADY_STATE), update.code)
+    arrays = update.cov, predict(centred(cov), motion).cov, gain
+    cov, predicted, gain = (jnp.where(code == 0, a, jnp.nan) for a in arrays)
+    return SteadyState(cov, predicted, gain, Status(code, -(code == 0).astype(jnp.int32)))
+
+
+def _expand(system: tuple[AbstractRule, Motion, Any], cov: Array) -> Expansion:
+    rule, motion, evidence = system
+    F, predicted = motion.transition, predict(centred(cov), motion)
+    update = lower(rule.assimilate(lift(predicted, motion), evidence), len(cov))
+    closed_loop, curvature = matmul(update.contraction, F), sandwich(F.T, update.curvature)
+    return Expansion(update.cov, closed_loop, curvature, diagonal(predicted.cov))
+
+
+def obstacle(model: Model) -> str | None:
+    """Why a concrete model has no steady state, and the remedy. `None` if no cause is found."""
+    model = jax.tree.map(np.asarray, model)
+    dynamics, H = model.dynamics, model.sensor_matrix
+    F, Q = dynamics.transition, np.asarray(dynamics.process_cov)
+    if mode := unseen_mode(F, H):
+        return (
+            f"The model is not detectable: {mode} does not decay and no sensor sees it, so no "
+            "gain makes its error decay. Add a sensor for it, or leave it out of the state."
+        )
+    correlated = None
+    if model.cross_cov is not None:
+        # A row reads the state before it through H F, with the noise H G w + v.
+        GS = model.cross_cov
+        GS = GS if dynamics.noise_gain is None else dynamics.noise_gain @ GS
+        S = Q @ H.T + GS
+        correlated = H @ F, H @ S + (H @ GS).T + np.asarray(model.noise_cov), S
+    if mode := undriven_mode(F, Q, correlated):
+        return (
+            f"The model has no stabilising steady state: {mode} is on the unit circle, and no "
+            "noise that the readings cannot reveal drives it. Its variance and gain tend to zero, "
+            "so a steady filter would never correct it. Give it process noise, or use filter()."
+        )
+    return None

@@ -1,0 +1,140 @@
+"""The stabilising fixed point of a Riccati map, by doubling.
+
+Seen from any point `X`, a Riccati map `f` has the form
+
+    f(X + D) = X + C + A D (I + J D)^-1 A'
+
+and so has `f` applied twice, with a new `(A, J, C)`. A *pass* of `k` such doublings takes `2^k`
+steps of the iteration from `X`. It has converged when `A` has vanished, which also proves that the
+closed loop is stable.
+
+The first pass starts at zero, and nearly always ends at the answer. It cannot if the sensors have
+no noise, or an unstable mode has none. From a positive definite start the iteration converges to
+the stabilising solution whenever there is one, so that is tried next. Each further pass starts
+where the last one ended and removes its rounding error, until one changes nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfusion.linalg.loops import kernel
+from jaxfusion.linalg.small import diagonal, epsilon, from_diagonal, matmul, symmetrize
+from jaxfusion.linalg.solve import solve
+from jaxfusion.linalg.stein import solve_stein
+
+_MOST_PASSES = 9
+_LAST_RESTART = 3
+
+
+class Expansion(NamedTuple):
+    """A Riccati map at `X`: `f(X + D) = value + A D (I + J D)^-1 A'`.
+
+    Attributes:
+        value: `f(X)`.
+        closed_loop: `A`.
+        curvature: `J`.
+        variances: The size of each diagonal entry before cancellation, for relative errors.
+    """
+
+    value: Float[Array, "n n"]
+    closed_loop: Float[Array, "n n"]
+    curvature: Float[Array, "n n"]
+    variances: Float[Array, " n"]
+
+
+Expand = Callable[[Any, Array], Expansion]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fixed_point(expand: Expand, system: Any, start: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The stabilising `X = expand(system, X).value`, or NaN if none was found.
+
+    `start` holds variances of about the right size: see `scales.typical_variances`.
+    """
+    return kernel(lambda: _search(expand, system, start))
+
+
+@fixed_point.defjvp
+def _fixed_point_jvp(expand: Expand, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # X = f(system, X), and the derivative of f in X is dX -> A dX A'. So dX = A dX A' + df.
+    X = fixed_point(expand, *primals)
+    at, slope = jax.jvp(lambda system: expand(system, X), primals[:1], tangents[:1])
+    return X, solve_stein(at.closed_loop, at.closed_loop, slope.value)
+
+
+class _Search(NamedTuple):
+    X: Array
+    passes: Any
+    restarted: Any
+    found: Any
+
+
+def _search(expand: Expand, system: Any, start: Array) -> Array:
+    eps = epsilon(start)
+
+    def unfinished(search: _Search) -> Array:
+        return ~search.found & (search.passes < _MOST_PASSES)
+
+    def one_pass(search: _Search) -> _Search:
+        X, passes, restarted, _ = search
+        at = expand(system, X)
+        std = jnp.sqrt(jnp.abs(at.variances) + eps**0.5 * start)
+
+        def within(error: Array, tolerance: float) -> Array:
+            return (jnp.abs(error) <= tolerance * std[:, None] * std).all()
+
+        # A residual at the level of rounding confirms the first pass. After a restart it would
+        # also confirm a slow approach to a solution that does not stabilise.
+        confirmed = (passes == 1) & ~restarted & within(at.value - X, 16 * len(X) * eps)
+        change, converged = _double(at, X, skip=confirmed)
+        found = confirmed | (converged & (passes > 0) & within(change, eps ** (1 / 3)))
+        restart = ~found & ~restarted & (~converged | (passes == _LAST_RESTART))
+        hopeless = restarted & ~converged
+        moved = X + change
+        moved = jnp.where(jnp.abs(moved) < eps ** (2 / 3) * jnp.abs(X), 0, moved)
+        return _Search(
+            jnp.where(restart, from_diagonal(start), moved),
+            jnp.where(hopeless, _MOST_PASSES, passes + 1),
+            restarted | restart,
+            found,
+        )
+
+    zero = jnp.zeros((len(start),) * 2, start.dtype)
+    search = lax.while_loop(unfinished, one_pass, _Search(zero, np.int32(0), np.False_, np.False_))
+    return jnp.where(search.found, search.X, jnp.nan)
+
+
+def _double(at: Expansion, X: Array, skip: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The limit of the iteration from `X`, less `X`, and whether it was reached."""
+    eps, n = epsilon(X), len(X)
+    # A closed loop that needs more is too near the unit circle to be told from one on it.
+    most = round(0.8 * jnp.finfo(X.dtype).nmant)
+
+    def unfinished(state: Any) -> Array:
+        _, _, C, rounds, converged = state
+        return ~converged & (rounds < most) & jnp.isfinite(C.sum())
+
+    def double(state: Any) -> Any:
+        A, J, C, rounds, _ = state
+        # With these weights on the rows, the choice of pivots does not depend on the units.
+        seen, spread = jnp.abs(diagonal(J)), jnp.abs(diagonal(C))
+        weights = jnp.sqrt(jnp.where(seen > 0, seen, 1 / jnp.where(spread > 0, spread, 1)))
+        matrix = np.eye(n, dtype=X.dtype) + matmul(C, J)
+        both = solve(weights[:, None] * matrix, weights[:, None] * jnp.concatenate([A, C], axis=1))
+        AA, AC = jnp.split(matmul(A, both), 2, axis=1)
+        step = symmetrize(matmul(AC, A.T))
+        J = J + symmetrize(matmul(A.T, matmul(J, both[:, :n])))
+        settled = jnp.abs(diagonal(step)) <= eps * (jnp.abs(diagonal(X)) + spread)
+        # Any norm below 1 proves stability, and in any units it gets there within a few rounds.
+        return AA, J, C + step, rounds + 1, settled.all() & (jnp.abs(AA).sum() < 0.5)
+
+    first = at.closed_loop, at.curvature, at.value - X, np.int32(0), skip
+    _, _, change, _, converged = lax.while_loop(unfinished, double, first)
+    return change, converged & jnp.isfinite(change.sum())

@@ -1,0 +1,86 @@
+"""Why a Riccati equation has no stabilising solution. This runs on the host, after a failure."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Mode(NamedTuple):
+    """An eigenvalue of the transition, and the states that take part in it."""
+
+    eigenvalue: complex
+    states: list[int]
+
+    def __str__(self) -> str:
+        value = self.eigenvalue
+        number = value.real if abs(value.imag) < 1e-4 * abs(value) else value
+        states = ("states " if len(self.states) > 1 else "state ") + str(self.states)[1:-1]
+        return f"the mode with eigenvalue {number:.4g} (in {states})"
+
+
+def unseen_mode(F: Any, H: Any) -> Mode | None:
+    """A mode of `F` that does not decay and does not show in `H x`, if there is one."""
+    eps = _epsilon(F)
+    modes = _hidden_modes(np.asarray(F, float), np.asarray(H, float), eps)
+    lasting = [mode for mode in modes if abs(mode.eigenvalue) > 1 - eps**0.75]
+    return max(lasting, key=lambda mode: abs(mode.eigenvalue), default=None)
+
+
+def undriven_mode(F: Any, Q: Any, correlated: tuple[Any, Any, Any] | None = None) -> Mode | None:
+    """A mode of `F` on the unit circle that noise of covariance `Q` does not reach, if any.
+
+    `correlated` is `(H, R, S)`. The part of the noise that the readings reveal then does not count.
+    """
+    eps = _epsilon(F)
+    F, Q = np.asarray(F, float), np.asarray(Q, float)
+    if correlated is not None:
+        H, R, S = (np.asarray(a, float) for a in correlated)
+        std = _or_one(np.sqrt(np.abs(R.diagonal())))
+        regression = (S / std) @ np.linalg.pinv(R / std / std[:, None], hermitian=True) / std
+        F, rest = F - regression @ H, Q - regression @ S.T
+        Q = np.where(np.abs(rest) > eps**0.75 * np.abs(Q), rest, 0)
+    # Rounding splits a repeated eigenvalue by a root of the precision.
+    modes = _hidden_modes(F.T, Q, eps)
+    return next((mode for mode in modes if abs(abs(mode.eigenvalue) - 1) < eps ** (1 / 3)), None)
+
+
+def _hidden_modes(F: np.ndarray, H: np.ndarray, eps: float) -> list[Mode]:
+    """The modes of the largest subspace that `F` keeps and `H` does not see."""
+    # Measure each state by its first effect on H x, so that the ranks do not depend on its units.
+    effect = np.abs(H).max(0)
+    for _ in F:
+        effect = np.where(effect > 0, effect, effect @ np.abs(F))
+    silent, effect = effect == 0, _or_one(effect)
+    F, H = effect[:, None] * F / effect, H / effect
+    # States with no effect at all have no such measure. They form a block of their own.
+    inner = F[np.ix_(~silent, ~silent)]
+    basis = _null_space(H[:, ~silent] / _or_one(np.abs(H).max(1, keepdims=True)), eps**0.75)
+    for _ in inner:
+        image = inner @ basis
+        escaped = image - basis @ (basis.T @ image)
+        basis = basis @ _null_space(escaped, eps**0.75 * np.linalg.norm(inner))
+    return [
+        *_modes(F[np.ix_(silent, silent)], np.eye(silent.sum()), np.flatnonzero(silent), eps),
+        *_modes(basis.T @ inner @ basis, basis, np.flatnonzero(~silent), eps),
+    ]
+
+
+def _modes(block: np.ndarray, basis: np.ndarray, states: np.ndarray, eps: float) -> list[Mode]:
+    values, vectors = np.linalg.eig(block)
+    return [
+        Mode(complex(value), states[share > eps ** (1 / 3)].tolist())
+        for value, share in zip(values, np.abs(basis @ vectors).T, strict=True)
+    ]
+
+
+def _null_space(matrix: np.ndarray, floor: float) -> np.ndarray:
+    _, values, rows = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+    return rows[(values > floor).sum() :].T
+
+
+def _or_one(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, 1)
+
+
+def _epsilon(array: Any) -> float:
+    return float(np.finfo(array.dtype).eps)
