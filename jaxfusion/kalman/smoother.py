@@ -61,14 +61,17 @@ def _repair(cov: Array, lost: Array, updates: Update, F: Array) -> Array:
     """Redo the covariances of the `lost` steps from their successors, as Rauch, Tung and Striebel
     do. That loses only as much as the filter, but can amplify errors over a long stretch."""
 
-    def step(later: Array, now: Any) -> tuple[Array, Array]:
-        cov, lost, P, after, F = now
+    def step(later: tuple[Array, Array], now: Any) -> tuple[Any, Array]:
+        (later_cov, later_lost), (cov, lost, P, after, F) = later, now
         FP = matmul(F, P)
         W = semidefinite_whitener(after.cov)
         gain = matmul(matmul(W, matmul(after.contraction, FP)).T, W)
-        redone = P - sandwich(FP.T, after.curvature) + sandwich(gain, later - after.cov)
+        redone = P - sandwich(FP.T, after.curvature) + sandwich(gain, later_cov - after.cov)
+        # The error in N reaches back for as long as the filter was much vaguer than the smoother.
+        lost |= later_lost & (diagonal(P) * epsilon(P) ** 0.125 > diagonal(redone)).any()
         cov = jnp.where(lost, symmetrize(redone), cov)
-        return cov, cov
+        return (cov, lost), cov
 
     following = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), (updates, F))
-    return scan_steps(step, cov[-1], (cov, lost, updates.cov, *following), reverse=True)[1]
+    last = (cov[-1], jnp.array(False))
+    return scan_steps(step, last, (cov, lost, updates.cov, *following), reverse=True)[1]

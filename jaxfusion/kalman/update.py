@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion.kalman.status import Failure, flag
+from jaxfusion.linalg.loops import kernel
 from jaxfusion.linalg.small import (
     SMALL,
     diagonal,
@@ -224,7 +225,9 @@ def _inform_jvp(
     #     mean = m + P score,  log_det = log det(I + P J).
     # Differentiating these leaves only products of the results.
     dm, dP, dJ, db = tangents
-    results = mean, cov, score, curvature, A, _ = _inform(*primals)
+    # JAX 0.10 forgets this rule in a scan that it has differentiated once, which would spoil second
+    # derivatives. It cannot look into a kernel.
+    results = mean, cov, score, curvature, A, _ = kernel(lambda: _inform(*primals))
     push, pull = dm + matmul(dP, score), db - matmul(dJ, mean)
     return results, (
         matmul(A, push) + matmul(cov, pull),

@@ -178,7 +178,10 @@ def join(matrices: list[Array], name: str, *, stack: bool = False) -> Array:
     time = lengths.pop() if lengths else ()
     # NumPy joins thousands of arrays at once, where JAX would compile a program for it.
     xp: Any = np if is_concrete(matrices) else jnp
+    scalars = all(jax.typeof(matrix).weak_type for matrix in matrices)
     parts = [xp.broadcast_to(xp.asarray(m), time + m.shape[-2:]) for m in matrices]
     joined = xp.stack(parts, axis=-3) if stack else xp.concatenate(parts, axis=-2)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(joined.astype(jnp.result_type(*matrices)))
+        joined = jnp.asarray(joined.astype(jnp.result_type(*matrices)))
+        # Python scalars go on adapting to the dtype of the other arrays, as they do in JAX.
+        return jnp.full(joined.shape, 0.0).at[...].set(joined) if scalars else joined

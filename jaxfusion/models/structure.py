@@ -66,7 +66,7 @@ def widest_block(noise: AbstractNoise) -> int:
     return max(cov.shape[-1] for cov in jax.tree.leaves(noise))
 
 
-def is_nearly_singular(noise: AbstractNoise) -> bool:
+def is_nearly_singular(noise: AbstractNoise, readings: int) -> bool:
     """Whether the concrete parts of `noise` show that compression would lose half its digits."""
 
     def weak(cov: Array, total: Array | None = None) -> bool:
@@ -78,10 +78,11 @@ def is_nearly_singular(noise: AbstractNoise) -> bool:
     with jax.ensure_compile_time_eval():
         match noise:
             case CommonModeNoise():
-                return is_nearly_singular(noise.own)
+                return is_nearly_singular(noise.own, readings)
             case IndependentNoise():
                 return checks.is_concrete(noise) and not np.all(np.asarray(noise.variances) > 0)
             case ExchangeableNoise():
-                return weak(noise.variance - noise.covariance, noise.variance)
+                D, C = noise.variance, noise.covariance
+                return weak(D - C, D) or weak(D + (readings // D.shape[-1] - 1) * C, D)
             case _:
                 return any(weak(cov) for cov in jax.tree.leaves(noise))

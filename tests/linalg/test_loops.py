@@ -1,0 +1,84 @@
+"""The fused loop against `lax.scan`, under the transformations that rewrite it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxfusion as jf
+from jaxfusion.linalg import loops
+from jaxfusion.linalg.small import matmul
+from tests.support.models import random_problem
+from tests.support.oracle import assert_close
+
+RNG = np.random.default_rng(0)
+A, XS = RNG.normal(size=(3, 3)), RNG.normal(size=(5, 3))
+HINT = "xla_cpu_small_call"
+
+
+def loss(scan, A, xs, product=matmul):
+    def step(carry, x):
+        state, count = carry
+        state = product(A, state) / (1 + state**2) + x[0]
+        return (state, count + 1), (state * count, x[1])
+
+    (last, _), (states, _) = scan(step, (xs[0], 0), (xs, jnp.zeros((len(xs), 0))), reverse=True)
+    return (last**2).sum() + states.sum()
+
+
+TRANSFORMS = {
+    "value": lambda f: f,
+    "reverse": lambda f: jax.grad(f, 1),
+    "forward": jax.jacfwd,
+    "hessian": jax.hessian,
+    "reverse twice": lambda f: jax.jacrev(jax.grad(f)),
+    "checkpoint": lambda f: jax.grad(jax.checkpoint(f)),
+    "vmap": lambda f: lambda A, xs: jax.vmap(jax.grad(f), (None, 2))(A, xs[..., None] * A[0]),
+    "one step": lambda f: lambda A, xs: jax.grad(f)(A, xs[:1]),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_equals_scan(name):
+    found, expected = (
+        jax.jit(TRANSFORMS[name](lambda A, xs, scan=scan: loss(scan, A, xs)))(A, XS)
+        for scan in (loops.scan, lax.scan)
+    )
+    assert_close(found, expected, 1e-12)
+
+
+def test_an_argument_that_the_compiler_finds_unused():
+    def last(unused, xs):
+        return loops.scan(lambda c, x: (c * unused, c + x), xs[0], xs)[1]
+
+    assert_close(jax.jit(last)(2.0, XS[:1]), 2 * XS[:1])
+
+
+def test_results_that_ignore_the_batch_stay_unbatched():
+    def both(x):
+        return loops.scan(lambda c, _: ((c[0] * 2, c[1] + x), None), (1.0, 0.0), length=3)[0]
+
+    assert jax.jit(jax.vmap(both, out_axes=(None, 0)))(XS[0])[0] == 8
+
+
+@pytest.mark.skipif(not loops.ENABLED, reason="this JAX needs no hint")
+def test_hint_is_only_for_plain_loops_on_the_cpu():
+    def lowered(platform, product):
+        traced = jax.jit(lambda A, xs: loss(loops.scan, A, xs, product)).trace(A, XS)
+        return traced.lower(lowering_platforms=(platform,)).as_text()
+
+    assert HINT in lowered("cpu", matmul)
+    assert HINT not in lowered("cuda", matmul)
+    assert HINT not in lowered("cpu", jnp.linalg.solve)
+
+
+@pytest.mark.skipif(not loops.ENABLED, reason="this JAX needs no hint")
+def test_filter_is_the_same_without_the_hint(monkeypatch):
+    model, y, inputs = random_problem(0, steps=7)
+    hinted = jf.filter(model, y, inputs=inputs)
+    monkeypatch.setattr(loops, "ENABLED", False)
+    data = jf.Data(jnp.asarray(y), ~np.isnan(y), inputs)
+    plain = jax.jit(jf.WeightedMeasurement().filter).lower(model, data)
+    assert HINT not in plain.as_text()
+    assert_close(plain.compile()(model, data).mean, hinted.mean, 1e-13)
