@@ -50,6 +50,9 @@ class Assuming(AbstractMethod):
         assumed = cast(self.model, model.dtype)
         return assumed if self.method is None else self.method.assumed_model(assumed)
 
+    def causal(self, estimate: Estimate) -> Estimate:
+        return estimate if self.method is None else self.method.causal(estimate)
+
     def filter(self, model: Model, data: Data) -> Estimate:
         method, assumed = self._resolve(data)
         return method.filter(assumed, data)

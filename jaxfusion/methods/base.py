@@ -55,6 +55,10 @@ class AbstractMethod(eqx.Module):
         as much. `monte_carlo` then simulates errors directly, which stays accurate in float32."""
         return False
 
+    def causal(self, estimate: Estimate) -> Estimate:
+        """Of this method's result, the estimates that have seen no later row. By default all."""
+        return estimate
+
     def assumed_model(self, model: Model) -> Model:
         """The model that this method believes in, which predictions from its estimates use."""
         return model
