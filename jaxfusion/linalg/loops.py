@@ -161,7 +161,8 @@ def _hinted(*args: Array, jaxpr: Any) -> list[Array]:
         corners = [lax.slice(arg, (0,) * arg.ndim, (1,) * arg.ndim) for arg in given]
         return _call(jaxpr, _merge(filled, given, empty)), [a != 0 for a in corners]
 
-    results, corners = call(*_pick(filled, args))
+    # XLA would copy a constant argument into the call, and so come to ignore it.
+    results, corners = call(*lax.optimization_barrier(_pick(filled, args)))
     set_xla_metadata(corners[:1], xla_cpu_small_call="true", inlineable="false")
     return results
 

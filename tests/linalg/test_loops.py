@@ -55,6 +55,14 @@ def test_an_argument_that_the_compiler_finds_unused():
     assert_close(jax.jit(last)(2.0, XS[:1]), 2 * XS[:1])
 
 
+def test_an_argument_that_turns_out_to_be_constant():
+    def last(xs):
+        start = jax.jit(lambda a: a[:, :2])(jnp.asarray(A))
+        return loops.scan(lambda c, x: (c * x[:, None], None), start, xs)[0]
+
+    assert_close(jax.jit(last)(XS), A[:, :2] * XS.prod(0)[:, None])
+
+
 def test_results_that_ignore_the_batch_stay_unbatched():
     def both(x):
         return loops.scan(lambda c, _: ((c[0] * 2, c[1] + x), None), (1.0, 0.0), length=3)[0]
