@@ -143,6 +143,10 @@ class Multiscale(AbstractMethod):
             "with Constrained(...), or with WeightedMeasurement() if there are no constraints."
         )
 
+    def causal(self, estimate: Estimate) -> Estimate:
+        """The filter's own estimates, since the block estimates have seen later rows."""
+        return estimate.details.unprojected
+
     def _exact(self, model: Model) -> AbstractExactMethod:
         method = prepare(self.method, model)
         if not isinstance(method, AbstractExactMethod):
