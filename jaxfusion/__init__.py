@@ -22,6 +22,18 @@ from jaxfusion.methods.fixed_gain import FixedGain
 from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.pei_radman import PeiRadman
 from jaxfusion.methods.sequential import Sequential
+from jaxfusion.methods.tracks.association import Association, same_target
+from jaxfusion.methods.tracks.functions import (
+    fuse_information,
+    fuse_intersection,
+    fuse_naive,
+    fuse_optimal,
+    fuse_scalar,
+)
+from jaxfusion.methods.tracks.fusion import LocalTracks, TrackFusion
+from jaxfusion.methods.tracks.report import SteadyTrackReport, steady_track_report
+from jaxfusion.methods.tracks.rules import FusedTrack
+from jaxfusion.methods.tracks.steady import SteadyTracks, steady_tracks
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
@@ -50,6 +62,7 @@ from jaxfusion.verbs.steady import steady_state
 
 __all__ = [
     "AbstractMethod",
+    "Association",
     "Assuming",
     "Belief",
     "BlockNoise",
@@ -70,8 +83,10 @@ __all__ = [
     "Fit",
     "FixedGain",
     "FusedSensor",
+    "FusedTrack",
     "Gaussian",
     "IndependentNoise",
+    "LocalTracks",
     "Mismatch",
     "Model",
     "Multiscale",
@@ -84,7 +99,10 @@ __all__ = [
     "Stationary",
     "Status",
     "SteadyState",
+    "SteadyTrackReport",
+    "SteadyTracks",
     "Study",
+    "TrackFusion",
     "WeightedMeasurement",
     "constant_acceleration",
     "constant_velocity",
@@ -96,17 +114,25 @@ __all__ = [
     "fit",
     "fit_parameters",
     "forecast",
+    "fuse_information",
+    "fuse_intersection",
+    "fuse_naive",
+    "fuse_optimal",
+    "fuse_scalar",
     "fused_sensor",
     "log_likelihood",
     "mismatch",
     "monte_carlo",
     "predict",
     "random_walk",
+    "same_target",
     "simulate",
     "smooth",
     "solve_lyapunov",
     "solve_riccati",
     "solve_stein",
     "steady_state",
+    "steady_track_report",
+    "steady_tracks",
     "update",
 ]

@@ -1,12 +1,16 @@
 """Weighted measurement fusion."""
 
-from typing import final
+from typing import Any, final
+
+from jaxtyping import Array, Float
 
 from jaxfusion.kalman.compression import Compressed
+from jaxfusion.kalman.factor import Factored, check_factor
 from jaxfusion.kalman.rules import AbstractRule, Stacked
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.models import checks
 from jaxfusion.models.model import Model
 from jaxfusion.models.structure import is_nearly_singular
 
@@ -19,15 +23,40 @@ class WeightedMeasurement(AbstractExactMethod):
     needs the inverse of `R`. A concrete singular `R` is filtered uncompressed; a traced one gives a
     status that names `Centralized`.
 
+    Args:
+        factor: A matrix `C` such that `H = M C`. Each row of readings is then compressed to the
+            weighted least-squares estimate of `C x`, of covariance `(M' R^-1 M)^-1`. This is
+            algorithm I of Ran, Hui, Gu and Deng (2008), and the identity gives algorithm II. Gaps
+            may hide any part of `C x`. Derivatives are those along changes that keep `H = M C`.
+
+    Raises:
+        ValueError: If the factor does not divide `H`, or leaves `M' R^-1 M` singular. Traced values
+            give a status instead.
+
     Example:
         ```python
         estimate = jf.filter(model, y, jf.WeightedMeasurement())
+        same = jf.filter(model, y, jf.WeightedMeasurement(factor=[[1.0]]))
         ```
     """
 
+    factor: Float[Array, "fused state"] | None
+
+    def __init__(self, *, factor: Any = None) -> None:
+        self.factor = None if factor is None else checks.as_matrix(factor, "factor")
+        if self.factor is not None and self.factor.ndim > 2:
+            raise ValueError(
+                f"factor has shape {self.factor.shape}, but this method takes one factor for all "
+                "steps. For one that varies, filter the result of fused_sensor(model, y, factor=)."
+            )
+
     def prepare(self, model: Model) -> AbstractMethod:
-        return Centralized() if is_nearly_singular(model.noise) else self
+        if self.factor is not None and not check_factor(model, self.factor, ", or leave it out"):
+            return self  # Only the compiled program can tell whether the factor is bad.
+        return Centralized() if is_nearly_singular(model.noise, model.reading_size) else self
 
     def rule(self, model: Model) -> AbstractRule:
+        if self.factor is not None:
+            return Factored(model, self.factor)
         lifted = model.state_size + (0 if model.cross_cov is None else model.dynamics.noise_size)
         return Compressed() if model.reading_size > lifted else Stacked()

@@ -2,6 +2,7 @@
 
 import jaxfusion as jf
 from tests.support.contract import ExactContract
+from tests.support.sensors import IdenticalSensorsContract
 
 
 class TestWeightedMeasurement(ExactContract):
@@ -10,3 +11,11 @@ class TestWeightedMeasurement(ExactContract):
 
 class TestCentralized(ExactContract):
     method = jf.Centralized()
+
+
+class TestSequential(ExactContract):
+    method = jf.Sequential()
+
+
+class TestPeiRadman(IdenticalSensorsContract):
+    method = jf.PeiRadman()

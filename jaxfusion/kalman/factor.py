@@ -1,0 +1,194 @@
+"""Sensors with a common right factor: `H = M C`.
+
+All that such sensors say about the state, they say about `C x`. Compressing with `M` in place of
+`H` therefore gives one sensor with as many readings as `C` has rows.
+"""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfusion.kalman.compression import Compressed, Information
+from jaxfusion.kalman.rules import AbstractRule, Observed, Values
+from jaxfusion.kalman.sensors import Sensors
+from jaxfusion.kalman.status import Failure, flag
+from jaxfusion.kalman.update import Update, update, update_information
+from jaxfusion.linalg.small import epsilon, identity_like, matmul, sandwich, semidefinite_root
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+from jaxfusion.models.steps import map_steps, stepped
+
+
+class Faults(NamedTuple):
+    """What is wrong with a factor, if anything.
+
+    Attributes:
+        dependent: The rows of `C` are linearly dependent.
+        outside: This row of `H` is not a combination of them.
+        unseen: `M` lacks full column rank, so `M' R^-1 M` is singular for any `R`.
+    """
+
+    dependent: Bool[Array, " *time"]
+    outside: Bool[Array, "*time reading"]
+    unseen: Bool[Array, " *time"]
+
+    @property
+    def found(self) -> Bool[Array, " *time"]:
+        """Whether there is any."""
+        return self.dependent | self.outside.any(-1) | self.unseen
+
+
+def faults(H: Any, C: Any, xp: Any = jnp) -> Faults:
+    """Judge a factor, in any units. `xp` is the array library to do it with."""
+    eps = epsilon(H)
+    columns = lengths(H, -2, xp)
+    H, C = (A / columns / lengths(A / columns, -1, xp) for A in (H, C))
+    basis, triangle = xp.linalg.qr(C.mT)
+    with jax.default_matmul_precision("highest"):
+        coordinates = H @ basis
+        remainder = H - coordinates @ basis.mT
+    rank = (xp.linalg.svd(coordinates, compute_uv=False) > eps**0.75).sum(-1)
+    return Faults(
+        (abs(xp.diagonal(triangle, axis1=-2, axis2=-1)) <= eps**0.75).any(-1),
+        abs(remainder).max(-1) > eps ** (2 / 3),
+        rank < C.shape[-2],
+    )
+
+
+def lengths(A: Any, axis: int, xp: Any = jnp) -> Any:
+    """The largest magnitude along an axis, or one where all are zero."""
+    largest = abs(A).max(axis, keepdims=True)
+    return xp.where(largest > 0, largest, 1)
+
+
+def check_factor(model: Model, factor: Array, remedy: str) -> bool:
+    """Raise unless the factor suits the model. Returns whether the values could be checked."""
+    (rows, _), n = factor.shape[-2:], model.state_size
+    checks.check_shape(factor, "factor", (rows, n), f"the dynamics have {n} states")
+    dependent = "The rows of factor are linearly dependent{}, which leaves the normal matrix "
+    dependent += "singular. Remove the redundant rows."
+    if rows > n:
+        raise ValueError(dependent.format(f" ({rows} rows for {n} states)"))
+    if not checks.is_concrete((model.sensor_matrix, factor)):
+        return False
+    found = faults(*(np.asarray(a, model.dtype) for a in (model.sensor_matrix, factor)), np)
+    if not found.found.any():
+        return True
+    step = checks.first_index(found.found)
+    when = f" at step {step[0]}" if step else ""
+    if found.dependent[step]:
+        raise ValueError(dependent.format(when))
+    if found.outside[step].any():
+        name = np.repeat(model.sensor_names, model.sensor_sizes)[np.argmax(found.outside[step])]
+        raise ValueError(
+            f"factor does not divide the matrix of sensor {str(name)!r}{when}: its rows are not "
+            f"combinations of the factor's. Give a factor whose rows span every sensor's{remedy}."
+        )
+    raise ValueError(
+        f"The normal matrix M' R^-1 M is singular{when}: together the sensors see fewer than the "
+        f"factor's {rows} directions. Give one whose rows span only what they see{remedy}."
+    )
+
+
+def divide(
+    matrix: Float[Array, "reading lifted"], factor: Float[Array, "fused state"]
+) -> tuple[Array, Array]:
+    """`M` and `C` for one step of a lifted sensor: `[H, S'] = [M, S'] diag(C, I)`."""
+    H, cross = jnp.split(matrix, [factor.shape[1]], axis=1)
+    columns = lax.stop_gradient(lengths(H, -2))
+    rows = lax.stop_gradient(lengths(factor / columns, -1))
+    basis, triangle = jnp.linalg.qr((factor / columns / rows).T)
+    M = jsl.solve_triangular(triangle, matmul(H / columns, basis).T).T
+    # A sensor must not see, through rounding, a row of the factor that it is blind to.
+    dust = jnp.abs(M) < 4 * H.shape[1] * epsilon(M) * lengths(M, -1)
+    M -= lax.stop_gradient(jnp.where(dust, M, 0))
+    lifted = jsl.block_diag(factor, identity_like(cross.T))
+    return jnp.concatenate([M / rows.T, cross], axis=1), lifted
+
+
+@final
+class Quotient(eqx.Module):
+    """The compressed readings of `factor @ lifted state`, and whether the factor is bad."""
+
+    information: Information
+    factor: Float[Array, "*time fused lifted"] = eqx.field(metadata=stepped(2))
+    bad: Bool[Array, " *time"] = eqx.field(metadata=stepped(0))
+
+
+@final
+class Factored(AbstractRule):
+    """Readings compressed to one for each row of the factor.
+
+    Attributes:
+        factor: `C`.
+        spoilt: Whether the factor is bad at any step. No other failure is then reported, since an
+            earlier one would send the user to a method that ignores the factor.
+    """
+
+    factor: Float[Array, "fused state"]
+    spoilt: Bool[Array, ""]
+
+    def __init__(self, model: Model, factor: Array) -> None:
+        self.factor = factor
+        self.spoilt = is_bad(model.sensor_matrix, factor).any()
+
+    def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Quotient:
+        M, C = map_steps(lambda now: divide(now.matrix, self.factor), sensors)
+        information = Compressed().condense(
+            Sensors(M, sensors.noise, sensors.sizes), values, observed
+        )
+        return Quotient(information, C, is_bad(sensors.matrix, self.factor))
+
+    def assimilate(self, belief: Gaussian, evidence: Quotient) -> Update:
+        information = evidence.information
+        J, b = information.precision.matrix, information.vector
+        return _update(belief.mean, belief.cov, evidence.factor, J, b)
+
+    def complete(self, updates: Update, evidence: Quotient) -> Update:
+        def seen(now: Quotient, mean: Array, cov: Array) -> tuple[Array, Array]:
+            return matmul(now.factor, mean), sandwich(now.factor, cov)
+
+        mean, cov = map_steps(seen, evidence, updates.mean, updates.cov)
+        done = Compressed().complete(updates._replace(mean=mean, cov=cov), evidence.information)
+        code = jnp.where(self.spoilt, flag(evidence.bad, Failure.BAD_FACTOR), done.code)
+        return done._replace(mean=updates.mean, cov=updates.cov, code=code)
+
+    def footprint(self, sensors: Sensors) -> int:
+        return Compressed().footprint(sensors)
+
+
+def is_bad(matrix: Array, factor: Array) -> Bool[Array, " *time"]:
+    """Whether the factor has a fault, for a sensor matrix that may be lifted."""
+    return faults(*lax.stop_gradient((matrix[..., : factor.shape[-1]], factor))).found
+
+
+def _update(m: Array, P: Array, C: Array, J: Array, b: Array) -> Update:
+    """`update_information` with `C' J C` and `C' b`, at the cost of a sensor of the size of `J`."""
+    mean, cov, score, curvature, contraction, log_det = _through_root(m, P, C, J, b)
+    misfit, zero = matmul(score, matmul(P, score)), jnp.zeros((), P.dtype)
+    ok = jnp.zeros((), jnp.int32)
+    return Update(mean, cov, score, curvature, contraction, log_det, misfit, zero, ok)
+
+
+@jax.custom_jvp
+def _through_root(m: Array, P: Array, C: Array, J: Array, b: Array) -> tuple[Array, ...]:
+    # The fused sensor in units of its own noise, which exists even if gaps leave J singular.
+    U, z = semidefinite_root(J, b[:, None])
+    return tuple(update(unchecked_gaussian(m, P), matmul(U, C), identity_like(J), z[:, 0])[:6])
+
+
+@_through_root.defjvp
+def _through_root_jvp(primals: Any, tangents: Any) -> Any:
+    # The root has no derivative where J is singular, but the update does.
+    def smooth(m: Array, P: Array, C: Array, J: Array, b: Array) -> tuple[Array, ...]:
+        result = update_information(unchecked_gaussian(m, P), sandwich(C.T, J), matmul(b, C))
+        return tuple(result[:6])
+
+    return jax.jvp(smooth, primals, tangents)

@@ -1,0 +1,260 @@
+"""Fusion of identical sensors.
+
+Write their readings as `y_i = H x + c + e_i`. Any two have the covariance `cov(c)`, which may be
+negative, and `E = cov(e_i)` is the rest of their variance. The average of `N` readings is
+independent of the deviations from it, and those do not involve `x`. So the filter needs only the
+average, of covariance `cov(c) + E / N`, and the deviations add a term to the likelihood.
+"""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfusion.kalman.rules import AbstractRule, Observed, Values
+from jaxfusion.kalman.sensors import Sensors
+from jaxfusion.kalman.status import Failure, flag
+from jaxfusion.kalman.update import Update, update
+from jaxfusion.linalg.small import (
+    diagonal,
+    epsilon,
+    from_diagonal,
+    identity_like,
+    matmul,
+    restrict,
+    sandwich,
+    semidefinite_root,
+    solver,
+    symmetrize,
+    whitener,
+)
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.noise import AbstractNoise, CommonModeNoise, ExchangeableNoise
+from jaxfusion.models.priors import Gaussian
+from jaxfusion.models.steps import map_steps
+from jaxfusion.models.structure import structure_of, widest_block
+
+
+@final
+class PeiRadman(AbstractExactMethod):
+    """Identical sensors: filter the average of their readings. `R` is never inverted.
+
+    `N` sensors of variance `d` and covariance `s` act as one of variance `(d + (N - 1) s) / N`,
+    where `N` counts those that report at that step. `s` may be negative, and both may be matrices.
+    At a step where a sensor gives only part of its reading, the average is a weighted one, which
+    needs `d - s` to be nonsingular. The result is that of `Centralized`.
+
+    The noise is an `ExchangeableNoise`, or any other that amounts to one. Derivatives are those
+    along changes that keep the sensors identical.
+
+    Raises:
+        ValueError: If the sensors differ in size, matrix, noise or `cross_cov`. Traced values give
+            a status instead. Offsets may differ.
+
+    Example:
+        ```python
+        model = model.replace(sensors=[1.0] * 100, noise=jf.ExchangeableNoise(0.2, 0.1))
+        estimate = jf.filter(model, y, jf.PeiRadman())
+        ```
+    """
+
+    def prepare(self, model: Model) -> AbstractMethod:
+        if difference := _difference(model):
+            raise ValueError(
+                f"PeiRadman needs identical sensors, but these differ in {difference}. "
+                "Use WeightedMeasurement(), whose cost is also linear in their number."
+            )
+        return self
+
+    def rule(self, model: Model) -> AbstractRule:
+        return Averaged()
+
+
+class Average(NamedTuple):
+    """One step's average reading, and the terms of the likelihood that its deviations add."""
+
+    values: Float[Array, " size"]
+    cov: Float[Array, "size size"]
+    log_det: Float[Array, ""]
+    misfit: Float[Array, ""]
+    used: Float[Array, ""]
+    code: Int[Array, ""]
+
+
+class Evidence(NamedTuple):
+    """An average, with its matrix and the entries that some sensor has read."""
+
+    average: Average
+    matrix: Float[Array, "size state"]
+    observed: Bool[Array, " size"]
+
+
+@final
+class Averaged(AbstractRule):
+    """The readings of identical sensors, averaged ahead of the loop."""
+
+    def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Evidence:
+        return map_steps(_condense, sensors, values, observed)
+
+    def assimilate(self, belief: Gaussian, evidence: Evidence) -> Update:
+        average = evidence.average
+        return update(belief, evidence.matrix, average.cov, average.values, evidence.observed)
+
+    def complete(self, updates: Update, evidence: Evidence) -> Update:
+        average = evidence.average
+        return updates._replace(
+            log_det=updates.log_det + average.log_det,
+            misfit=updates.misfit + average.misfit,
+            used=updates.used + average.used,
+            code=jnp.maximum(updates.code, average.code),
+        )
+
+    def footprint(self, sensors: Sensors) -> int:
+        readings, states = sensors.matrix.shape[-2:]
+        return readings * (states + widest_block(sensors.noise))
+
+
+class Parts(NamedTuple):
+    """`E`, `cov(c)`, the scale of the rounding in `E`, and whether all sensors have them."""
+
+    own: Float[Array, "size size"]
+    shared: Float[Array, "size size"]
+    magnitude: Float[Array, " size"]
+    alike: Bool[Array, ""]
+
+
+def _difference(model: Model) -> str | None:
+    """What the sensors can be seen to differ in."""
+    sizes = model.sensor_sizes
+    if len(set(sizes)) > 1:
+        return "size"
+
+    def differ(matrix: np.ndarray) -> bool:
+        each = matrix.reshape(*matrix.shape[:-2], len(sizes), -1)
+        return not _alike(np.moveaxis(each, -2, 0))
+
+    if checks.is_concrete(model.sensor_matrix) and differ(np.asarray(model.sensor_matrix)):
+        return "their matrices"
+    cross_cov = model.cross_cov
+    if cross_cov is not None and checks.is_concrete(cross_cov) and differ(np.asarray(cross_cov).mT):
+        return "their cross_cov"
+    if isinstance(model.noise, ExchangeableNoise) or not checks.is_concrete(model.noise):
+        return None
+    with jax.ensure_compile_time_eval():
+        return None if _is_exchangeable(model.noise, len(sizes), sizes[0]) else "their noise"
+
+
+@eqx.filter_jit
+def _is_exchangeable(noise: AbstractNoise, count: int, size: int) -> Bool[Array, ""]:
+    return map_steps(lambda noise: _parts(noise, count, size).alike, noise).all()
+
+
+def _alike(stack: Any, magnitude: Any = None) -> Any:
+    """Whether the entries of a stack are equal, to rounding."""
+    magnitude = abs(stack[0]) if magnitude is None else magnitude
+    return (abs(stack - stack[0]) <= 16 * epsilon(stack) * magnitude).all()
+
+
+def _typical(stack: Array) -> Array:
+    """The first of equal entries, with its derivative spread evenly over them all."""
+    return stack[0] + (stack - stack[0]).mean(0)
+
+
+def _parts(noise: AbstractNoise, count: int, size: int) -> Parts:
+    structure = structure_of(noise, count * size)
+    (blocks,) = structure.stacks
+    loading = structure.loading.reshape(count, size, len(structure.shared_cov))
+    shared, alike = sandwich(_typical(loading), structure.shared_cov), _alike(loading)
+    between = jnp.zeros_like(shared)
+    if blocks.shape[-1] < size:
+        blocks = jax.vmap(from_diagonal)(blocks.reshape(count, size))
+    elif blocks.shape[-1] > size:
+        pairs = blocks.reshape(count, size, count, size).swapaxes(1, 2)
+        same = np.eye(count, dtype=bool)
+        blocks, others = pairs[same], pairs[~same]
+        between, alike = _typical(others), alike & _alike(others, _bound(blocks[0]))
+    own, alike = _typical(blocks), alike & _alike(blocks, _bound(blocks[0]))
+    magnitude = diagonal(own if isinstance(noise, CommonModeNoise) else own + jnp.abs(shared))
+    return Parts(symmetrize(own - between), symmetrize(shared + between), magnitude, alike)
+
+
+def _bound(cov: Array) -> Array:
+    std = jnp.sqrt(jnp.abs(diagonal(cov)))
+    return std[:, None] * std
+
+
+def _condense(sensors: Sensors, values: Array, observed: Array | None) -> Evidence:
+    count, size = len(sensors.sizes), sensors.sizes[0]
+    noise, matrices = _parts(sensors.noise, count, size), sensors.matrix.reshape(count, size, -1)
+    y = values.reshape(count, size)
+    seen = jnp.ones(y.shape, bool) if observed is None else observed.reshape(y.shape)
+    average, singular = _plain_average(noise, y, seen)
+    if observed is not None and size > 1:
+        ragged = (seen.any(1) & ~seen.all(1)).any()
+        own = jnp.where(singular, identity_like(noise.own), noise.own)
+        weighted = _weighted_average(own, y, seen)
+        weighted = weighted._replace(code=flag(singular, Failure.SINGULAR_NOISE))
+        average = jax.tree.map(lambda a, b: jnp.where(ragged, a, b), weighted, average)
+    unequal = flag(~(noise.alike & _alike(matrices)), Failure.UNEQUAL_SENSORS)
+    average = average._replace(
+        cov=average.cov + noise.shared, code=jnp.maximum(average.code, unequal)
+    )
+    return Evidence(average, _typical(matrices), seen.any(0))
+
+
+def _plain_average(noise: Parts, y: Array, seen: Array) -> tuple[Average, Array]:
+    """For sensors that report in full or not at all. Also returns whether `E` is singular."""
+    count = jnp.maximum(seen[:, 0].sum(dtype=y.dtype), 1)
+    mean = y.sum(0) / count
+    deviations = jnp.where(seen, y - mean, 0).T
+    root, white = semidefinite_root(noise.own, deviations, noise.magnitude)
+    noisy = diagonal(root) > 0
+    rank = noisy.sum(dtype=y.dtype)
+    log_det = 2 * jnp.log(jnp.where(noisy, diagonal(root), 1)).sum()
+    # Where the sensors have no noise of their own, they must agree.
+    unexplained = jnp.abs(deviations - matmul(root.T, white)).max(1)
+    resolution = epsilon(y) ** 0.5 * (
+        jnp.abs(y).max(0) + 20 * jnp.sqrt(len(root) * noise.magnitude)
+    )
+    average = Average(
+        mean,
+        noise.own / count,
+        (count - 1) * log_det + rank * jnp.log(count),
+        (white**2).sum(),
+        (count - 1) * rank,
+        flag((~noisy & (unexplained > resolution)).any(), Failure.IMPOSSIBLE_READING),
+    )
+    return average, ~noisy.all()
+
+
+def _weighted_average(own: Array, y: Array, seen: Array) -> Average:
+    """For any gaps: each sensor is weighted by the inverse of its observed part of `E`."""
+
+    def whiten(seen: Array) -> tuple[Array, Array]:
+        W, pivots = whitener(restrict(own, seen))
+        return jnp.where(seen, W, 0), pivots
+
+    W, pivots = jax.vmap(whiten)(seen)
+    stacked, read = W.reshape(-1, len(own)), seen.any(0)
+
+    def white(center: Array) -> Array:
+        return jax.vmap(matmul)(W, y - center).ravel()
+
+    solve, log_det = solver(restrict(matmul(stacked.T, stacked), read))
+    # A correction to the plain average loses nothing to large readings.
+    mean = y.sum(0) / jnp.maximum(seen.sum(0, dtype=y.dtype), 1)
+    mean += solve(matmul(white(mean), stacked))
+    return Average(
+        mean,
+        solve(identity_like(own)),
+        jnp.log(pivots).sum() + log_det,
+        (white(mean) ** 2).sum(),
+        (seen.sum() - read.sum()).astype(y.dtype),
+        jnp.zeros((), jnp.int32),
+    )
