@@ -22,6 +22,7 @@ from jaxfusion.methods.fixed_gain import FixedGain
 from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.pei_radman import PeiRadman
 from jaxfusion.methods.sequential import Sequential
+from jaxfusion.methods.square_root import SquareRoot
 from jaxfusion.methods.tracks.association import Association, same_target
 from jaxfusion.methods.tracks.functions import (
     fuse_information,
@@ -95,6 +96,7 @@ __all__ = [
     "Scores",
     "Sequential",
     "Simulation",
+    "SquareRoot",
     "StablePolynomial",
     "Stationary",
     "Status",

@@ -1,0 +1,8 @@
+"""The `jaxfusion` command."""
+
+
+def main() -> None:
+    """Run the command on the arguments of this process."""
+    from jaxfusion.cli.app import app
+
+    app(prog_name="jaxfusion")

@@ -1,0 +1,122 @@
+"""True states as readings without noise.
+
+The density of the readings together with the known states is the likelihood of a model with one
+more sensor, which reads those states exactly. Its `R` is singular. Taking that sensor in on its
+own, ahead of the others, leaves them their usual rule and its speed.
+"""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.rules import AbstractRule, Observed, Rows, Stacked, Values
+from jaxfusion.kalman.sensors import Sensors
+from jaxfusion.kalman.update import Update
+from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.noise import AbstractNoise
+from jaxfusion.models.priors import Gaussian
+
+
+def append_reference(model: Model, data: Data, reference: Any) -> tuple[Data, tuple[int, ...]]:
+    """The data with a column for each state that is ever known, and those states."""
+    states = np.asarray(checks.as_floats(reference, "reference", data.readings.dtype))
+    expected = (*data.readings.shape[:-1], model.state_size)
+    if states.ndim == 1 and model.state_size == 1:
+        states = states[:, None]
+    if states.shape != expected:
+        raise ValueError(
+            f"reference has shape {states.shape}, but y has {data.steps} rows and the model "
+            f"{model.state_size} states: give it shape {expected}, with NaN where unknown."
+        )
+    if np.isinf(states).any():
+        index = checks.first_index(np.isinf(states))
+        raise ValueError(f"reference holds {states[index]} at index {index}. Use NaN if unknown.")
+    known = np.flatnonzero(~np.isnan(states).reshape(-1, model.state_size).all(0))
+    if not len(known):
+        raise ValueError("reference holds only NaN. Give some true states, or leave it out.")
+    readings = np.concatenate([data.readings, states[..., known]], -1, dtype=data.readings.dtype)
+    observed = ~np.isnan(readings)
+    if data.observed is not None:
+        observed[..., : model.reading_size] &= np.asarray(data.observed)
+    first = observed.reshape(-1, *observed.shape[-2:])[0]
+    observed = first if (observed == first).all() else observed
+    return Data(jnp.asarray(readings), jnp.asarray(observed), data.inputs), tuple(known.tolist())
+
+
+def with_reference(model: Model, known: tuple[int, ...]) -> Model:
+    """The model with a last sensor that reads these states exactly."""
+
+    def widen(array: Array | None) -> Array | None:
+        return None if array is None else _pad(array, len(known), axes=1)
+
+    return model.replace(
+        sensors=[model.sensor_matrix, np.eye(model.state_size, dtype=model.dtype)[list(known)]],
+        noise=_Padded(model.noise, model.sensor_sizes),
+        cross_cov=widen(model.cross_cov),
+        offset=widen(model.offset),
+    )
+
+
+def _pad(array: Array, count: int, axes: int) -> Array:
+    return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, count)] * axes)
+
+
+@final
+class _Padded(AbstractNoise):
+    """`own` on sensors of these sizes, and no noise on the readings after them."""
+
+    own: AbstractNoise
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def check(self, sizes: tuple[int, ...]) -> None:
+        """The model that `own` came from has checked it."""
+
+    def matrix(self, readings: int) -> Array:
+        return _pad(self.own.matrix(sum(self.sizes)), readings - sum(self.sizes), axes=2)
+
+
+@final
+class ReferenceFirst(AbstractExactMethod):
+    """For a model from `with_reference`. `gapless` says that the real sensors have no gaps."""
+
+    inner: AbstractRule
+    gapless: bool = eqx.field(static=True)
+
+    def rule(self, model: Model) -> AbstractRule:
+        return _ReferenceRule(self.inner, self.gapless)
+
+
+@final
+class _ReferenceRule(AbstractRule):
+    inner: AbstractRule
+    gapless: bool = eqx.field(static=True)
+
+    def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Any:
+        real, m = _real(sensors), sensors.sizes[0]
+        seen = None if observed is None or self.gapless else observed[:, :m]
+        known = None if observed is None else observed[:, m:]
+        exact = jnp.zeros((sensors.sizes[1],) * 2, values.dtype)
+        truth = Rows(sensors.matrix[..., m:, :], exact, values[:, m:], known)
+        return truth, self.inner.condense(real, values[:, :m], seen)
+
+    def assimilate(self, belief: Gaussian, evidence: Any) -> Update:
+        first = Stacked().assimilate(belief, evidence[0])
+        return first.then(self.inner.assimilate(first.belief, evidence[1]))
+
+    def complete(self, updates: Update, evidence: Any) -> Update:
+        completed = self.inner.complete(updates, evidence[1])
+        return completed._replace(code=jnp.maximum(completed.code, updates.code))
+
+    def footprint(self, sensors: Sensors) -> int:
+        return self.inner.footprint(_real(sensors))
+
+
+def _real(sensors: Sensors) -> Sensors:
+    noise: Any = sensors.noise
+    return Sensors(sensors.matrix[..., : sensors.sizes[0], :], noise.own, noise.sizes)

@@ -1,0 +1,102 @@
+"""Standard errors from the exact Hessian, and the directions in which there are none."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxfusion.identification.charts import AbstractChart
+from jaxfusion.identification.objective import hessian_product
+from jaxfusion.identification.parameters import Link
+from jaxfusion.identification.surface import Point, Surface
+
+# A loss of log-likelihood that no test would notice.
+_NEGLIGIBLE = 0.01
+
+
+class Interval(NamedTuple):
+    """The ends of a confidence interval."""
+
+    lower: float
+    upper: float
+
+
+class Uncertainty(NamedTuple):
+    """What the curvature says of each quantity.
+
+    Attributes:
+        cov: Their covariance, NaN for those in the masks below.
+        boundary: At an end of its range.
+        unbounded: At an end of its range, with the likelihood still rising steeply.
+        unidentified: Moves along a direction in which the likelihood does not fall.
+    """
+
+    cov: np.ndarray
+    boundary: np.ndarray
+    unbounded: np.ndarray
+    unidentified: np.ndarray
+
+
+@eqx.filter_jit
+def quantities_at(chart: AbstractChart, x: Array) -> tuple[Array, Array]:
+    """The quantities, and their Jacobian in the coordinates."""
+    return chart.report(x), jax.jacfwd(chart.report)(x)
+
+
+def assess(surface: Surface, point: Point, converged: bool, jacobian: np.ndarray) -> Uncertainty:
+    """The inverse of the observed information, carried to natural units by the delta method."""
+    x, size = point.x.astype(surface.dtype), len(point.x)
+    axes = np.eye(size, dtype=surface.dtype)
+    H = np.array([hessian_product(surface.objective, x, axis) for axis in axes], float)
+    H = (H + H.T) / 2
+    # Rounding, not the likelihood, stopped a search that has gone this far and is still unsettled.
+    far = np.where(surface.links == Link.TANH, np.abs(x), -x) > -math.log(surface.epsilon) / 5
+    unbounded = surface.curved & far & (not converged) & ~(np.abs(point.gradient) < 0.1)
+    boundary, idle = unbounded.copy(), ~np.isfinite(np.diagonal(H)) | (np.diagonal(H) == 0)
+    for i in np.flatnonzero(surface.curved & ~unbounded & (np.abs(np.diagonal(H)) < 1)):
+        boundary[i], idle[i] = _probe(surface, point, int(i))
+    rest = np.flatnonzero(~(boundary | idle))
+
+    scale = np.sqrt(np.abs(np.diagonal(H)[rest]))
+    values, vectors = np.linalg.eigh(np.nan_to_num(H[np.ix_(rest, rest)] / scale / scale[:, None]))
+    # A ridge that bends has a curvature of the order of the gradient left beside it.
+    residual = np.abs(point.gradient[rest] / scale).max(initial=0)
+    firm = values > max(surface.epsilon**0.6, min(residual, 1e-4))
+    slopes = jacobian[:, rest] / scale @ vectors
+    cov = slopes[:, firm] / values[firm] @ slopes[:, firm].T
+    loose = (slopes[:, ~firm] ** 2).sum(1) > 1e-6 * (slopes**2).sum(1)
+    unidentified = (idle | loose) & ~boundary
+    cov[unidentified | boundary] = cov[:, unidentified | boundary] = np.nan
+    return Uncertainty(cov, boundary, unbounded, unidentified)
+
+
+def _probe(surface: Surface, point: Point, i: int) -> tuple[bool, bool]:
+    """Whether a coordinate with little curvature is at its boundary, or has no effect at all."""
+    level = point.loss + max(_NEGLIGIBLE / 10, surface.rounding(point))
+    outer = surface.moved(point, i, -surface.inward(point, i))
+    if level < outer.loss < math.inf:
+        return False, False
+    matters = any(trial.loss > level + _NEGLIGIBLE for trial in surface.walk_inward(point, i))
+    return matters, not matters
+
+
+def interval(value: float, error: float, limits: tuple[float, float], level: float) -> Interval:
+    """A normal interval on the scale on which the quantity has no limits, mapped back."""
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
+    margin = NormalDist().inv_cdf((1 + level) / 2) * error * np.array([-1, 1])
+    lower, upper = limits
+    below, above = np.float64(value - lower), np.float64(upper - value)
+    with np.errstate(all="ignore"):
+        if lower == -math.inf:
+            ends = value + margin
+        elif upper == math.inf:
+            ends = lower + below * np.exp(margin / below)
+        else:
+            odds = above / below * np.exp(-margin * (1 / below + 1 / above))
+            ends = lower + (upper - lower) / (1 + odds)
+    return Interval(*ends.tolist())
