@@ -20,6 +20,7 @@ from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.constrained import Constrained
 from jaxfusion.methods.fixed_gain import FixedGain
 from jaxfusion.methods.multiscale import Multiscale
+from jaxfusion.methods.parallel_scan import ParallelScan
 from jaxfusion.methods.pei_radman import PeiRadman
 from jaxfusion.methods.sequential import Sequential
 from jaxfusion.methods.square_root import SquareRoot
@@ -91,6 +92,7 @@ __all__ = [
     "Mismatch",
     "Model",
     "Multiscale",
+    "ParallelScan",
     "PeiRadman",
     "Positive",
     "Scores",

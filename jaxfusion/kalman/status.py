@@ -30,6 +30,9 @@ class Failure(enum.IntEnum):
     NO_STEADY_STATE = 9
     UNDETERMINED = 10
     UNBOUNDED_ERROR = 11
+    UNJOINABLE = 12
+    NO_STEADY_TRACK = 13
+    INFINITE_INFORMATION = 14
 
 
 _MESSAGES = {
@@ -55,8 +58,15 @@ _MESSAGES = {
     "outside jit to learn which, or use method=WeightedMeasurement()",
     Failure.UNBOUNDED_ERROR: "the error has no steady state. The two models differ in how a state "
     "moves or is read, and that state is not stationary. Pass steps= to follow the error by step",
+    Failure.UNJOINABLE: "the parallel scan cannot join the steps accurately. A reading has no "
+    "noise, or nearly none, given the previous state, or a state grows without process noise. Use "
+    "method=Centralized() or method=SquareRoot()",
     Failure.UNDETERMINED: "the readings never determine all of the state, so a Diffuse prior has "
     "no likelihood. Give the states that no sensor sees a Gaussian prior",
+    Failure.NO_STEADY_TRACK: "a local track has no steady state. Call steady_track_report(model) "
+    "outside jit for the reason",
+    Failure.INFINITE_INFORMATION: "a track learnt too much in one step for the information rule: "
+    'a reading has no noise, or the prior is too vague. Use TrackFusion("optimal")',
 }
 
 

@@ -1,0 +1,253 @@
+"""Filtering and smoothing at a depth logarithmic in the number of steps.
+
+The scan is that of Särkkä and García-Fernández (2021), over stretches of about `log2(T)` steps:
+
+1. Filter all stretches at once, each from a known state. That summarises it as a `Stretch`.
+2. Join the summaries by an associative scan, which gives the estimate at the start of each.
+3. Filter all stretches at once again, from those estimates.
+
+The work is linear in `T`. The levels of the scan have one shape and run as a loop, so unlike that
+of `lax.associative_scan` the program does not grow with `T`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfusion.kalman import smoother
+from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.predict import Motion, motion_of, moving_steps, predict
+from jaxfusion.kalman.rules import AbstractRule, Stacked
+from jaxfusion.kalman.sensors import lift, lower, sensors_of
+from jaxfusion.kalman.status import Failure, Status, flag
+from jaxfusion.kalman.update import Update, no_update, update_information
+from jaxfusion.linalg.small import epsilon, identity_like, matmul, sandwich, symmetrize
+from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+from jaxfusion.models.steps import scan_steps, split_steps
+from jaxfusion.models.structure import is_nearly_singular
+
+
+@final
+class ParallelScan(AbstractMethod):
+    """The Kalman filter, smoother and likelihood by an associative scan over time.
+
+    The result is that of `WeightedMeasurement`. The chain of dependent operations has a length of
+    order `log T` instead of `T`, for two to three times the arithmetic, and all steps are in memory
+    at once. That suits one long series on hardware with idle parallel capacity.
+
+    The scan needs each reading to be uncertain given the previous state, so `R` may be singular
+    only where the process noise makes up for it. It checks its result against the recursion at
+    every joint. Either failure gives a status that names `Centralized`. A `Diffuse` prior is
+    refused.
+
+    Args:
+        compress: Whether to compress the readings as `WeightedMeasurement` does. It is turned off
+            for a concrete singular `R`. Turn it off for a traced one.
+
+    Example:
+        ```python
+        smoothed = jf.smooth(model, y, jf.ParallelScan())
+        ```
+    """
+
+    compress: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    @property
+    def shift_invariant(self) -> bool:
+        return True
+
+    def prepare(self, model: Model) -> AbstractMethod:
+        singular = is_nearly_singular(model.noise, model.reading_size)
+        return ParallelScan(compress=False) if singular else self
+
+    def filter(self, model: Model, data: Data) -> Estimate:
+        return _forward(self._rule(model), model, data).estimate
+
+    def smooth(self, model: Model, data: Data) -> Estimate:
+        return _backward(_forward(self._rule(model), model, data))
+
+    def _rule(self, model: Model) -> AbstractRule:
+        return WeightedMeasurement().rule(model) if self.compress else Stacked()
+
+
+class Stretch(NamedTuple):
+    """Consecutive steps, as a function of the state `x` before them.
+
+    Given `x` and their readings, the state after them is `N(reach x + mean, cov)`. The
+    log-likelihood of those readings is `vector' x - x' matrix x / 2` plus a constant.
+    """
+
+    reach: Float[Array, "*stretch state state"]
+    mean: Float[Array, "*stretch state"]
+    cov: Float[Array, "*stretch state state"]
+    vector: Float[Array, "*stretch state"]
+    matrix: Float[Array, "*stretch state state"]
+
+    @classmethod
+    def starting(cls, mean: Array, cov: Array) -> "Stretch":
+        """No steps, with `N(mean, cov)` added to the state."""
+        return cls(identity_like(cov), mean, cov, jnp.zeros_like(mean), jnp.zeros_like(cov))
+
+    @property
+    def belief(self) -> Gaussian:
+        """The state after the steps, for `x = 0`."""
+        return unchecked_gaussian(self.mean, self.cov)
+
+    def updated(self, update: Update, reach: Array) -> "Stretch":
+        """After an update of a belief whose mean has the derivative `reach` in `x`."""
+        return Stretch(
+            matmul(update.contraction, reach),
+            update.mean,
+            update.cov,
+            self.vector + matmul(update.score, reach),
+            self.matrix + symmetrize(sandwich(reach.T, update.curvature)),
+        )
+
+    def then(self, later: "Stretch") -> "Stretch":
+        """This stretch and the next as one: update with its likelihood, then move through it."""
+        both = self.updated(update_information(self.belief, later.matrix, later.vector), self.reach)
+        end = predict(both.belief, Motion(later.reach, later.cov, later.mean, None))
+        return both._replace(reach=matmul(later.reach, both.reach), mean=end.mean, cov=end.cov)
+
+
+class Forward(NamedTuple):
+    """The filter's estimate, and by stretch what the smoother needs."""
+
+    estimate: Estimate
+    summaries: Stretch | None
+    updates: Update
+    transitions: Float[Array, "stretch step state state"]
+
+
+def _forward(rule: AbstractRule, model: Model, data: Data) -> Forward:
+    n, steps, prior = model.state_size, data.steps, model.initial
+    length = min(max(steps.bit_length(), n), steps)
+    count = -(-steps // length)
+    evidence = rule.condense(sensors_of(model), data.residuals(model), data.observed)
+    motion = motion_of(model, data.inputs, moving_steps(model, steps))
+    arrays, rebuild = split_steps((motion, evidence))
+    # The last stretch is filled up with copies of the last step, which are then skipped.
+    padding = [(0, count * length - steps)]
+    arrays = [jnp.pad(a, padding + [(0, 0)] * (a.ndim - 1), "edge") for a in arrays]
+    arrays = [a.reshape(count, length, *a.shape[1:]) for a in arrays]
+    live = (jnp.arange(count * length) < steps).reshape(count, length)
+
+    def along(step: Callable[[Any, Any], Any], init: Any) -> Any:
+        def one(init: Any, arrays: list[Array], live: Array) -> Any:
+            return scan_steps(step, init, (*rebuild(arrays), live))
+
+        return jax.vmap(one)(init, arrays, live)
+
+    def advance(belief: Gaussian, motion: Motion, evidence: Any, live: Array) -> Any:
+        update = rule.assimilate(lift(predict(belief, motion), motion), evidence)
+        skipped = no_update(lift(belief, motion)), identity_like(belief.cov)
+        return _select(live, (update, motion.transition), skipped)
+
+    def summarise(so_far: Stretch, now: Any) -> tuple[Stretch, Array]:
+        update, F = advance(so_far.belief, *now)
+        return so_far.updated(lower(update, n), matmul(F, so_far.reach)), update.used
+
+    def refilter(beliefs: tuple[Gaussian, Gaussian], now: Any) -> tuple[Any, Any]:
+        update, F = advance(beliefs[0], *now)
+        return (lower(update, n).belief, predict(beliefs[1], now[0])), (update, F)
+
+    starts, summaries = jax.tree.map(lambda a: a[None], prior), None
+    if count > 1:
+        known = (jnp.pad(a, [(0, count - 1)] + [(0, 0)] * (a.ndim - 1)) for a in _moments(starts))
+        summaries, used = along(summarise, jax.vmap(Stretch.starting)(*known))
+        joined = _accumulate(_take(summaries, slice(-1)), reverse=False)
+        starts = _concatenate(starts, joined.belief)
+    (ends, coasted), (updates, transitions) = along(refilter, (starts, starts))
+
+    done = lower(rule.complete(_flatten(updates, steps), evidence), n)
+    codes = done.failure
+    if count > 1:
+        agree = _agree(ends.cov[:-1], starts.cov[1:], coasted.std[:-1])
+        broken = (updates.used > used).at[1:, 0].max(~agree)
+        # A broken joint explains a result that is not finite. Other failures explain the joint.
+        explains = _flatten(broken, steps) & (codes <= Failure.NOT_FINITE)
+        codes = jnp.maximum(codes, _unjoinable(explains))
+    estimate = Estimate(done.mean, done.cov, done.log_likelihood.sum(), Status.first(codes))
+    return Forward(estimate, summaries, lower(updates, n), transitions)
+
+
+def _backward(forward: Forward) -> Estimate:
+    """Smooth all stretches at once. All that follows a stretch is one more update at its end."""
+    filtered, summaries, updates, F = forward
+    steps, n = filtered.mean.shape
+    if summaries is not None:
+        later = _accumulate(_take(summaries, slice(1, None)), reverse=True)
+        matrix, vector = (jnp.concatenate([a, 0 * a[:1]]) for a in (later.matrix, later.vector))
+        last = jax.vmap(update_information)(
+            _take(updates, (slice(None), -1)).belief, matrix, vector
+        )
+        still = jnp.broadcast_to(jnp.eye(n, dtype=F.dtype), matrix.shape)
+        updates, F = jax.tree.map(
+            lambda a, b: jnp.concatenate([a, b[:, None]], axis=1), (updates, F), (last, still)
+        )
+    smoothed = jax.vmap(smoother.smooth)(updates, F)
+    length = forward.transitions.shape[1]
+    mean, cov = _flatten(_take(_moments(smoothed), (slice(None), slice(length))), steps)
+    overflow = Status.first(_unjoinable(~jnp.isfinite(mean).all(-1)))
+    status = _select(filtered.status.ok, overflow, filtered.status)
+    return Estimate(mean, cov, filtered.log_likelihood, status)
+
+
+def _accumulate(stretches: Stretch, *, reverse: bool) -> Stretch:
+    """Each stretch joined with all before it, or all after it, by doubling (Hillis and Steele)."""
+    count = len(stretches.mean)
+    if count == 1:
+        return stretches
+    index = jnp.arange(count)
+    nothing = Stretch.starting(*map(jnp.zeros_like, _moments(_take(stretches, 0).belief)))
+
+    def level(own: Stretch, distance: Array) -> tuple[Stretch, None]:
+        def join(own: Stretch, other: Stretch, exists: Array) -> Stretch:
+            other = _select(exists, other, nothing)
+            return own.then(other) if reverse else other.then(own)
+
+        shift = -distance if reverse else distance
+        others = jax.tree.map(lambda a: jnp.roll(a, shift, axis=0), own)
+        return jax.vmap(join)(own, others, (index >= shift) & (index < count + shift)), None
+
+    return lax.scan(level, stretches, 2 ** jnp.arange((count - 1).bit_length()))[0]
+
+
+def _agree(one: Array, other: Array, std: Array) -> Bool[Array, " stretch"]:
+    """Whether two covariances agree to half the digits of the spread `std` before the readings."""
+    tolerance = epsilon(one) ** 0.5 * std[:, :, None] * std[:, None, :]
+    return (jnp.abs(one - other) <= tolerance).all((1, 2))
+
+
+def _unjoinable(condition: Array) -> Array:
+    return flag(condition, Failure.UNJOINABLE)
+
+
+def _moments(belief: Gaussian) -> tuple[Array, Array]:
+    return belief.mean, belief.cov
+
+
+def _select(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a[index], tree)
+
+
+def _concatenate(*trees: Any) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)
+
+
+def _flatten(tree: Any, steps: int) -> Any:
+    """Arrays by stretch and step, as arrays by step."""
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], tree)
