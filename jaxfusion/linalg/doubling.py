@@ -5,8 +5,7 @@ Seen from any point `X`, a Riccati map `f` has the form
     f(X + D) = X + C + A D (I + J D)^-1 A'
 
 and so has `f` applied twice, with a new `(A, J, C)`. A *pass* of `k` such doublings takes `2^k`
-steps of the iteration from `X`. It has converged when `A` has vanished, which also proves that the
-closed loop is stable.
+steps of the iteration from `X`. It has converged when `A` has vanished.
 
 The first pass starts at zero, and nearly always ends at the answer. It cannot if the sensors have
 no noise, or an unstable mode has none. From a positive definite start the iteration converges to
@@ -64,7 +63,8 @@ def fixed_point(expand: Expand, system: Any, start: Float[Array, " n"]) -> Float
 @fixed_point.defjvp
 def _fixed_point_jvp(expand: Expand, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # X = f(system, X), and the derivative of f in X is dX -> A dX A'. So dX = A dX A' + df.
-    X = fixed_point(expand, *primals)
+    # The kernel keeps JAX 0.10 from forgetting this rule in a scan that it differentiates twice.
+    X = kernel(lambda: fixed_point(expand, *primals))
     at, slope = jax.jvp(lambda system: expand(system, X), primals[:1], tangents[:1])
     return X, solve_stein(at.closed_loop, at.closed_loop, slope.value)
 
@@ -85,7 +85,7 @@ def _search(expand: Expand, system: Any, start: Array) -> Array:
     def one_pass(search: _Search) -> _Search:
         X, passes, restarted, _ = search
         at = expand(system, X)
-        std = jnp.sqrt(jnp.abs(at.variances) + eps**0.5 * start)
+        std = jnp.sqrt(jnp.abs(at.variances) + eps * start)
 
         def within(error: Array, tolerance: float) -> Array:
             return (jnp.abs(error) <= tolerance * std[:, None] * std).all()
@@ -94,14 +94,16 @@ def _search(expand: Expand, system: Any, start: Array) -> Array:
         # also confirm a slow approach to a solution that does not stabilise.
         confirmed = (passes == 1) & ~restarted & within(at.value - X, 16 * len(X) * eps)
         change, converged = _double(at, X, skip=confirmed)
-        found = confirmed | (converged & (passes > 0) & within(change, eps ** (1 / 3)))
-        restart = ~found & ~restarted & (~converged | (passes == _LAST_RESTART))
-        hopeless = restarted & ~converged
+        fixed = confirmed | (converged & (passes > 0) & within(change, eps ** (1 / 3)))
+        # Rounding can end a pass at another of the fixed points, so stability is tested afresh.
+        found = fixed & _is_stable(jnp.where(fixed, at.closed_loop, 0))
+        failed = ~found & (fixed | ~converged)
+        restart = ~found & ~restarted & (failed | (passes == _LAST_RESTART))
         moved = X + change
         moved = jnp.where(jnp.abs(moved) < eps ** (2 / 3) * jnp.abs(X), 0, moved)
         return _Search(
             jnp.where(restart, from_diagonal(start), moved),
-            jnp.where(hopeless, _MOST_PASSES, passes + 1),
+            jnp.where(restarted & failed, _MOST_PASSES, passes + 1),
             restarted | restart,
             found,
         )
@@ -114,12 +116,10 @@ def _search(expand: Expand, system: Any, start: Array) -> Array:
 def _double(at: Expansion, X: Array, skip: Array) -> tuple[Array, Bool[Array, ""]]:
     """The limit of the iteration from `X`, less `X`, and whether it was reached."""
     eps, n = epsilon(X), len(X)
-    # A closed loop that needs more is too near the unit circle to be told from one on it.
-    most = round(0.8 * jnp.finfo(X.dtype).nmant)
 
     def unfinished(state: Any) -> Array:
         _, _, C, rounds, converged = state
-        return ~converged & (rounds < most) & jnp.isfinite(C.sum())
+        return ~converged & (rounds < _most_rounds(X)) & jnp.isfinite(C.sum())
 
     def double(state: Any) -> Any:
         A, J, C, rounds, _ = state
@@ -132,9 +132,27 @@ def _double(at: Expansion, X: Array, skip: Array) -> tuple[Array, Bool[Array, ""
         step = symmetrize(matmul(AC, A.T))
         J = J + symmetrize(matmul(A.T, matmul(J, both[:, :n])))
         settled = jnp.abs(diagonal(step)) <= eps * (jnp.abs(diagonal(X)) + spread)
-        # Any norm below 1 proves stability, and in any units it gets there within a few rounds.
-        return AA, J, C + step, rounds + 1, settled.all() & (jnp.abs(AA).sum() < 0.5)
+        return AA, J, C + step, rounds + 1, settled.all() & _contracts(AA)
 
     first = at.closed_loop, at.curvature, at.value - X, np.int32(0), skip
     _, _, change, _, converged = lax.while_loop(unfinished, double, first)
     return change, converged & jnp.isfinite(change.sum())
+
+
+def _is_stable(A: Array) -> Bool[Array, ""]:
+    power, _ = lax.while_loop(
+        lambda state: ~_contracts(state[0]) & (state[1] < _most_rounds(A)),
+        lambda state: (matmul(state[0], state[0]), state[1] + 1),
+        (A, np.int32(0)),
+    )
+    return _contracts(power)
+
+
+def _contracts(power: Array) -> Bool[Array, ""]:
+    """Any norm below 1 proves stability. Poor units only delay that by a few squarings."""
+    return jnp.abs(power).sum() < 0.5
+
+
+def _most_rounds(array: Array) -> int:
+    """A closed loop that needs more is too near the unit circle to be told from one on it."""
+    return round(0.8 * jnp.finfo(array.dtype).nmant)
