@@ -22,6 +22,13 @@ from jaxfusion.methods.fixed_gain import FixedGain
 from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.parallel_scan import ParallelScan
 from jaxfusion.methods.pei_radman import PeiRadman
+from jaxfusion.methods.robust import (
+    RobustFilter,
+    WorstCase,
+    robust_filter,
+    sensor_vertices,
+    worst_case,
+)
 from jaxfusion.methods.sequential import Sequential
 from jaxfusion.methods.square_root import SquareRoot
 from jaxfusion.methods.tracks.association import Association, same_target
@@ -37,6 +44,7 @@ from jaxfusion.methods.tracks.report import SteadyTrackReport, steady_track_repo
 from jaxfusion.methods.tracks.rules import FusedTrack
 from jaxfusion.methods.tracks.steady import SteadyTracks, steady_tracks
 from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.models.augment import with_bias, with_coloured_noise, with_lagged_cross_cov
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.model import Model
@@ -55,11 +63,14 @@ from jaxfusion.models.noise import (
 )
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.models.stationary import Stationary
+from jaxfusion.models.storage import load_metadata, load_model, save_model
 from jaxfusion.verbs.decorrelate import Decorrelated, decorrelate_process, decorrelate_sensors
+from jaxfusion.verbs.diagnose import Diagnostics, diagnose
 from jaxfusion.verbs.forecast import forecast
 from jaxfusion.verbs.fused import FusedSensor, fused_sensor
 from jaxfusion.verbs.live import Belief, predict, update
 from jaxfusion.verbs.series import filter, log_likelihood, smooth
+from jaxfusion.verbs.signals import Signal, arma, deconvolution
 from jaxfusion.verbs.steady import steady_state
 
 __all__ = [
@@ -76,6 +87,7 @@ __all__ = [
     "Data",
     "Decorrelated",
     "DenseNoise",
+    "Diagnostics",
     "Diffuse",
     "Dynamics",
     "Estimate",
@@ -95,8 +107,10 @@ __all__ = [
     "ParallelScan",
     "PeiRadman",
     "Positive",
+    "RobustFilter",
     "Scores",
     "Sequential",
+    "Signal",
     "Simulation",
     "SquareRoot",
     "StablePolynomial",
@@ -108,10 +122,14 @@ __all__ = [
     "Study",
     "TrackFusion",
     "WeightedMeasurement",
+    "WorstCase",
+    "arma",
     "constant_acceleration",
     "constant_velocity",
+    "deconvolution",
     "decorrelate_process",
     "decorrelate_sensors",
+    "diagnose",
     "discretize",
     "examples",
     "filter",
@@ -124,12 +142,17 @@ __all__ = [
     "fuse_optimal",
     "fuse_scalar",
     "fused_sensor",
+    "load_metadata",
+    "load_model",
     "log_likelihood",
     "mismatch",
     "monte_carlo",
     "predict",
     "random_walk",
+    "robust_filter",
     "same_target",
+    "save_model",
+    "sensor_vertices",
     "simulate",
     "smooth",
     "solve_lyapunov",
@@ -139,4 +162,8 @@ __all__ = [
     "steady_track_report",
     "steady_tracks",
     "update",
+    "with_bias",
+    "with_coloured_noise",
+    "with_lagged_cross_cov",
+    "worst_case",
 ]
