@@ -2,12 +2,16 @@
 
 import abc
 
-from jaxfusion.kalman import smoother
+from jaxtyping import Array, Float
+
+from jaxfusion.kalman import diffuse, smoother
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.rules import AbstractRule
+from jaxfusion.kalman.status import Status
 from jaxfusion.kalman.sweep import sweep
 from jaxfusion.methods.base import AbstractMethod
+from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 
 
@@ -23,10 +27,19 @@ class AbstractExactMethod(AbstractMethod):
         return True
 
     def filter(self, model: Model, data: Data) -> Estimate:
+        if isinstance(model.prior, Diffuse):
+            return diffuse.filter(self.rule(model), model, model.prior, data)
         updates, log_likelihood, status = sweep(self.rule(model), model, data)
         return Estimate(updates.mean, updates.cov, log_likelihood, status)
 
     def smooth(self, model: Model, data: Data) -> Estimate:
+        if isinstance(model.prior, Diffuse):
+            return diffuse.smooth(self.rule(model), model, model.prior, data)
         updates, log_likelihood, status = sweep(self.rule(model), model, data)
         smoothed = smoother.smooth(updates, model.dynamics.transition)
         return Estimate(smoothed.mean, smoothed.cov, log_likelihood, status)
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
+        if isinstance(model.prior, Diffuse):
+            return diffuse.log_likelihood(self.rule(model), model, model.prior, data)
+        return super().log_likelihood(model, data)

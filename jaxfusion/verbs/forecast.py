@@ -13,10 +13,11 @@ from jaxfusion.kalman.predictions import coast
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.choice import prepare
 from jaxfusion.models import checks
+from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.models.steps import cast
-from jaxfusion.verbs.inputs import as_inputs, as_readings, check_steps
+from jaxfusion.verbs.inputs import as_data, as_inputs, as_readings, check_steps
 from jaxfusion.verbs.series import filter
 
 
@@ -48,11 +49,28 @@ def forecast(
         check_steps(each, rows + steps, f"the {rows} rows of y and {steps} more are needed")
     inputs = as_inputs(model, inputs, rows + steps, tuple(runs))
     past, future = (None, None) if inputs is None else jnp.split(inputs, [rows], axis=-2)
+    if isinstance(assumed.prior, Diffuse):
+        # A state may still be undetermined, and only the filter knows which others it will reach.
+        mask = as_data(model.window(0, rows), readings, past, observed).mask
+        known = filter(
+            model,
+            _extended(readings, steps),
+            method,
+            inputs=inputs,
+            observed=_extended(mask, steps),
+            throw=throw,
+        )
+        mean, cov = known.mean[..., rows:, :], known.cov[..., rows:, :, :]
+        return Estimate(mean, cov, known.log_likelihood, known.status)
     known = filter(
         model.window(0, rows), readings, method, inputs=past, observed=observed, throw=throw
     )
     ahead = _coast(assumed.window(rows), known.final, future, int(steps))
     return Estimate(ahead.mean, ahead.cov, known.log_likelihood, known.status)
+
+
+def _extended(rows: Array, steps: int) -> Array:
+    return jnp.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(0, steps), (0, 0)])
 
 
 @eqx.filter_jit

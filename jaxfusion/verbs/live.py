@@ -10,17 +10,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion.kalman import predict as kalman
 from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.flat import Augmented, advance, augment
 from jaxfusion.kalman.sensors import lift, lower, sensors_of
 from jaxfusion.kalman.status import Status, raise_on_failure
+from jaxfusion.kalman.update import Update
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.exact import AbstractExactMethod
 from jaxfusion.models import checks
+from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.priors import AbstractPrior, Gaussian, standard_deviations, unchecked_gaussian
 from jaxfusion.models.steps import cast, index_steps
 from jaxfusion.verbs.inputs import as_inputs, check_readings
 from jaxfusion.verbs.series import with_fallback
+
+State = Gaussian | Augmented
 
 
 @final
@@ -36,6 +41,7 @@ class Belief(eqx.Module):
         predicted: The estimate before any of this step's readings.
         readings: This step's row, with NaN where nothing has arrived.
         moved: Whether the step began with a move, so that `cross_cov` applies.
+        diffuse: After a `Diffuse` prior, the filter's own form of the prediction and the estimate.
     """
 
     mean: Float[Array, " state"]
@@ -46,6 +52,7 @@ class Belief(eqx.Module):
     predicted: Gaussian
     readings: Float[Array, " reading"]
     moved: Bool[Array, ""]
+    diffuse: tuple[Augmented, Augmented] | None = None
 
     @property
     def std(self) -> Float[Array, " state"]:
@@ -73,7 +80,7 @@ def predict(
         ```
     """
     check_model(model)
-    start = _as_gaussian(model, belief)
+    start = _as_start(model, belief)
     if step is None:
         step = belief.step + 1 if isinstance(belief, Belief) else int(not model.predict_first)
     if inputs is not None:
@@ -119,8 +126,8 @@ def update(
         raise ValueError(
             f"{type(method).__name__} cannot update one step at a time. Use WeightedMeasurement()."
         )
-    start = _as_gaussian(model, belief)
-    now = belief if isinstance(belief, Belief) else _fresh(model, start, 0, model.predict_first)
+    start = _as_start(model, belief)
+    now = start if isinstance(start, Belief) else _first(model, start, 0, model.predict_first)
     row = _as_row(model, y, sensor)
     if checks.is_concrete((row, now.readings)):
         twice = ~np.isnan(row) & ~np.isnan(now.readings)
@@ -133,15 +140,18 @@ def update(
     return raise_on_failure(belief, status) if throw else belief
 
 
-def _as_gaussian(model: Model, belief: Any) -> Gaussian:
+def _as_start(model: Model, belief: Any) -> Belief | State:
     if isinstance(belief, Belief):
-        belief = unchecked_gaussian(belief.mean, belief.cov)
+        unchecked_gaussian(belief.mean, belief.cov).check(model.dynamics)
+        return belief
     if not isinstance(belief, AbstractPrior):
         raise ValueError(
             f"belief is a {type(belief).__name__}. Pass model.prior, estimate.final, or the result "
             "of predict or update."
         )
     belief.check(model.dynamics)
+    if isinstance(belief, Diffuse):
+        return _augment(model, belief, model.dtype)
     return belief.gaussian(model.dynamics)
 
 
@@ -175,19 +185,37 @@ def _as_row(model: Model, y: Any, sensor: str | int | None) -> Any:
     )
 
 
-def _fresh(model: Model, state: Gaussian, step: Any, moved: bool) -> Belief:
-    dtype, step = state.mean.dtype, jnp.asarray(step, jnp.int32)
+def _fresh(model: Model, state: State, step: Any, moved: bool) -> Belief:
+    seen = state.resolved() if isinstance(state, Augmented) else state
+    dtype, step = seen.mean.dtype, jnp.asarray(step, jnp.int32)
     nothing = jnp.full(model.reading_size, jnp.nan, dtype)
     zero, status = jnp.zeros((), dtype), Status.success()
-    return Belief(state.mean, state.cov, zero, status, step, state, nothing, jnp.array(moved))
+    diffuse = (state, state) if isinstance(state, Augmented) else None
+    return Belief(seen.mean, seen.cov, zero, status, step, seen, nothing, jnp.array(moved), diffuse)
+
+
+_augment, _first = eqx.filter_jit(augment), eqx.filter_jit(_fresh)
 
 
 @eqx.filter_jit
-def _predict(model: Model, belief: Gaussian, inputs: Array | None, step: Array) -> Belief:
-    given = (model, belief, inputs)
-    model, belief, inputs = cast(given, jnp.result_type(*jax.tree.leaves(given)))
+def _predict(model: Model, belief: Belief | State, inputs: Array | None, step: Array) -> Belief:
+    given = (model, _state_of(belief), inputs)
+    model, state, inputs = cast(given, jnp.result_type(*jax.tree.leaves(given)))
     motion = kalman.motion_of(index_steps(model, step), None if inputs is None else inputs[0], None)
-    return _fresh(model, kalman.predict(belief, motion), step, True)
+    if isinstance(state, Augmented):
+        state = Augmented(kalman.predict(state.given, motion), state.flat.moved(motion.transition))
+        return _fresh(model, state, step, True)
+    return _fresh(model, kalman.predict(state, motion), step, True)
+
+
+def _state_of(belief: Belief | State) -> State:
+    if not isinstance(belief, Belief):
+        return belief
+    if belief.diffuse is None:
+        return unchecked_gaussian(belief.mean, belief.cov)
+    # Each step counts its likelihood from zero.
+    given, flat = belief.diffuse[1]
+    return Augmented(given, flat._replace(log_likelihood=flat.log_likelihood - flat.marginal()))
 
 
 @eqx.filter_jit
@@ -202,15 +230,24 @@ def _update(
     model = index_steps(model, belief.step)
     row = jnp.where(jnp.isnan(row), belief.readings, row)
     data = Data(row[None], ~jnp.isnan(row[None]), None)
-    rule = method.rule(model)
+    rule, n = method.rule(model), model.state_size
+
+    def run(predicted: Gaussian, now: Any) -> tuple[Update, Array]:
+        motion, evidence = now
+        outcome = rule.assimilate(lift(predicted, motion), index_steps(evidence, 0))
+        outcome = jax.tree.map(lambda a: jnp.asarray(a)[None], outcome)
+        return lower(rule.complete(outcome, evidence), n), jnp.eye(n, dtype=row.dtype)
+
     evidence = rule.condense(sensors_of(model), data.residuals(model), data.observed)
-    lifted = lift(belief.predicted, kalman.motion_of(model, None, belief.moved))
-    outcome = jax.tree.map(
-        lambda a: jnp.asarray(a)[None], rule.assimilate(lifted, index_steps(evidence, 0))
-    )
-    outcome = lower(rule.complete(outcome, evidence), model.state_size)
+    now, diffuse = (kalman.motion_of(model, None, belief.moved), evidence), belief.diffuse
+    if diffuse is None:
+        outcome = run(belief.predicted, now)[0]
+        mean, cov, log_likelihood = outcome.mean[0], outcome.cov[0], outcome.log_likelihood[0]
+    else:
+        after, outcome, _ = advance(run, diffuse[0], now)
+        seen, diffuse = after.resolved(), (diffuse[0], after)
+        mean, cov, log_likelihood = seen.mean, seen.cov, after.flat.marginal()
     status = Status.first(outcome.failure, belief.step)
-    new = (outcome.mean[0], outcome.cov[0], outcome.log_likelihood[0], status, row)
-    return eqx.tree_at(
-        lambda b: (b.mean, b.cov, b.log_likelihood, b.status, b.readings), belief, new
+    return Belief(
+        mean, cov, log_likelihood, status, belief.step, belief.predicted, row, belief.moved, diffuse
     ), status

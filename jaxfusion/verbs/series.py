@@ -114,7 +114,7 @@ def _filter(
     estimate = method.filter(model, data)
     if predictions or innovations:
         assumed = method.assumed_model(model).window(0, data.steps)
-        predicted, residuals = one_step_ahead(assumed, data, estimate)
+        predicted, residuals = one_step_ahead(assumed, data, method.causal(estimate))
         estimate = dataclasses.replace(
             estimate,
             predicted=predicted if predictions else None,

@@ -1,0 +1,181 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from statsmodels.datasets import nile
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+import jaxfusion as jf
+from jaxfusion.kalman import diffuse
+from tests.support.flat_oracle import FlatOracle, assert_same
+from tests.support.models import random_problem
+from tests.support.oracle import assert_close
+
+nan = np.nan
+NILE = nile.load_pandas().data["volume"].to_numpy()
+
+
+def trend(H, R, Q=(0.3, 0.1), dt=1.0):
+    """A level and its slope, read by two sensors."""
+    return jf.Model(jf.Dynamics([[1, dt], [0, 1]], np.diag(Q)), [H], R, jf.Diffuse())
+
+
+def ragged():
+    y = np.random.default_rng(0).normal(size=(6, 2))
+    y[0], y[1, 1], y[2] = nan, nan, nan
+    return y
+
+
+def assert_matches_flat_oracle(model, y, inputs=None, method=None):
+    oracle, smoothed = FlatOracle(model, y, inputs), jf.smooth(model, y, method, inputs=inputs)
+    assert_same(jf.filter(model, y, method, inputs=inputs), oracle.filter())
+    assert_same(smoothed, oracle.smooth())
+    assert_close(smoothed.log_likelihood, oracle.log_likelihood())
+
+
+def test_partly_flat_prior_with_every_feature_equals_the_oracle():
+    for seed in range(8):
+        model, y, inputs = random_problem(seed, states=3)
+        y[0, 1:] = nan
+        prior = jf.Diffuse([0, 2], rest=jf.Gaussian(0.5, 2.0))
+        assert_matches_flat_oracle(model.replace(prior=prior), y, inputs)
+
+
+@pytest.mark.parametrize(
+    ("H", "R", "Q"),
+    [
+        ([[1, 0], [1, 0]], [[1, 0.5], [0.5, 2]], (0.3, 0.1)),
+        ([[1, 0], [1, 0]], [[0, 0], [0, 2]], (0, 0.1)),
+        ([[1, 0], [1, 1]], [[1, 1], [1, 1]], (0.3, 0.1)),
+        ([[0, 1], [1, 0]], [[1, 0], [0, 1]], (0, 0)),
+    ],
+    ids=["correlated", "noiseless sensor", "equal noises", "slope first"],
+)
+def test_trend_equals_the_oracle(H, R, Q):
+    assert_matches_flat_oracle(trend(H, R, Q), ragged(), method=jf.Centralized())
+
+
+def test_a_noiseless_line_is_found_and_a_point_off_it_refused():
+    model, y = trend([[1, 0], [1, 0]], np.zeros((2, 2)), (0, 0)), ragged()
+    y = np.where(np.isnan(y), nan, 5 + 2 * np.arange(6.0)[:, None])
+    assert_close(jf.smooth(model, y).mean, [[5 + 2 * t, 2] for t in range(6)])
+    y[5] += 1
+    with pytest.raises(jf.FilterError, match=r"step 5.*contradicts"):
+        jf.smooth(model, y)
+
+
+@pytest.mark.parametrize("units", [(1e6, 1e-6), (1e-6, 1e6), (1e-6, 1e-6)])
+def test_units_do_not_matter(units):
+    u, H, R = np.array(units), np.array([[1.0, 0], [1, 0]]), np.diag([0.0, 2])
+    expected = FlatOracle(trend(H, R, (0, 0.1)), ragged()).filter()
+    found = jf.filter(trend(H / u, R, (0, 0.1) * u**2, u[0] / u[1]), ragged())
+    assert_same(expected._replace(mean=found.mean / u, cov=found.cov / u / u[:, None]), expected)
+
+
+def test_a_state_that_is_never_seen_leaves_the_others_exact_and_no_likelihood():
+    model, method = trend([[0, 1], [0, 1]], np.eye(2)), jf.Centralized()
+    smoothed = jf.smooth(model, ragged(), method)
+    assert_same(smoothed, FlatOracle(model, ragged()).smooth())
+    assert np.isinf(smoothed.std[:, 0]).all() and np.isnan(smoothed.log_likelihood)
+    with pytest.raises(jf.FilterError, match="never determine"):
+        jf.log_likelihood(model, ragged(), method)
+
+
+def test_nile_equals_statsmodels_whatever_is_added():
+    peer = UnobservedComponents(NILE, "lltrend", use_exact_diffuse=True)
+    expected = peer.smooth([15099, 1469.1, 20.0])
+    model = trend([[1, 0]], 15099.0, (1469.1, 20.0)).replace(predict_first=False)
+    for shift in (0, 1e7, 1e11):
+        found, rounding = jf.smooth(model, NILE + shift), 1e-9 + 1e-15 * shift
+        mean = found.mean - np.array([shift, 0])
+        np.testing.assert_allclose(mean, expected.smoothed_state.T, rtol=0, atol=rounding)
+        np.testing.assert_allclose(found.log_likelihood, expected.llf, rtol=0, atol=rounding)
+        assert_close(found.cov, expected.smoothed_state_cov.T)
+
+
+def test_derivatives_of_the_likelihood_find_the_published_nile_variances():
+    def likelihood(logs, y):
+        R, Q = jnp.exp(logs)
+        return jf.log_likelihood(jf.Model(jf.Dynamics(1.0, Q), 1.0, R, jf.Diffuse()), y)
+
+    def slope(logs, y):
+        return (jax.grad(likelihood)(logs, y),) * 2
+
+    both = jax.jit(jax.jacfwd(slope, has_aux=True))
+    for shift in (0, 1e9):
+        logs = np.log([14000.0, 1200.0])
+        for _ in range(6):
+            hessian, gradient = both(logs, NILE + shift)
+            logs = logs - np.linalg.solve(hessian, gradient)
+        np.testing.assert_allclose(np.exp(logs), [15099, 1469.1], rtol=1e-4)
+    steps = [both(logs + h, NILE)[1] - both(logs - h, NILE)[1] for h in 1e-5 * np.eye(2)]
+    assert_close(hessian, np.array(steps) / 2e-5, 1e-6)
+
+
+def test_a_huge_bias_that_shows_only_in_a_later_block(monkeypatch):
+    monkeypatch.setattr(diffuse, "_MOST_STEPS", 3)
+    dynamics = jf.Dynamics(np.eye(2), np.diag([0.3, 0.01]))
+    model = jf.Model(dynamics, [[[0.3, 0.7]], [[1, 0]]], np.eye(2), jf.Diffuse())
+    y = np.random.default_rng(1).normal(size=(9, 2))
+    y[:4, 1] = nan
+    oracle, state = FlatOracle(model, y), np.array([3e7, -1e8])
+    found = jf.smooth(model, y + model.sensor_matrix @ state)
+    np.testing.assert_allclose(found.mean - state, oracle.smooth().mean, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(found.log_likelihood, oracle.log_likelihood(), rtol=0, atol=1e-6)
+    assert_close(found.cov, oracle.smooth().cov)
+
+
+def test_innovations_and_forecast_follow_the_oracle():
+    model, y = trend([[0, 1], [1, 0]], np.eye(2)), ragged()
+    found = jf.filter(model, y, predictions=True, innovations=True)
+    for t in range(6):
+        earlier = np.where(np.arange(6)[:, None] < t, y, nan)
+        expected = jax.tree.map(lambda a, t=t: a[t], FlatOracle(model, earlier).filter())
+        assert_same(jax.tree.map(lambda a, t=t: a[t], found.predicted), expected)
+        np.testing.assert_allclose(found.innovations.mean[t], y[t] - expected.mean[::-1])
+    y[3:] = nan
+    expected = jax.tree.map(lambda a: a[3:], FlatOracle(model, y).filter())
+    assert_same(jf.forecast(model, y[:3], 3), expected)
+
+
+def test_live_use_equals_the_oracle_far_from_zero():
+    model, y = trend([[1, 0], [1, 0]], [[1, 0.5], [0.5, 2]]), ragged()
+    model = model.replace(dynamics=jf.Dynamics([[1, 1], [0, 0.8]], np.eye(2)))
+    oracle, belief, total = FlatOracle(model, y), model.prior, 0
+    for row, mean, cov in zip(y + 1e7, *oracle.filter(), strict=True):
+        belief = jf.predict(model, belief)
+        for sensor_row in ([nan, row[1]], [row[0], nan]):
+            belief = jf.update(model, belief, sensor_row)
+        np.testing.assert_allclose(belief.mean - np.array([1e7, 0]), mean, rtol=0, atol=1e-7)
+        np.testing.assert_allclose(belief.cov, cov)
+        total += belief.log_likelihood
+    np.testing.assert_allclose(total, oracle.log_likelihood(), rtol=0, atol=1e-6)
+
+
+def test_calls_that_need_a_gaussian_refuse():
+    with pytest.raises(ValueError, match=r"Diffuse.*Gaussian"):
+        jf.simulate(jax.random.key(0), trend([[1, 0]], 1.0), 3)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (lambda: jf.Diffuse([0, 0]), "each flat state once"),
+        (lambda: jf.Diffuse([True, False]), "integer"),
+        (lambda: jf.Diffuse([2]), "have 2 states"),
+        (lambda: jf.Diffuse([0]), r"leaves out the states \[1\]"),
+        (lambda: jf.Diffuse(rest=jf.Gaussian(0, 1)), "Every state is flat"),
+        (lambda: jf.Diffuse([0], rest=jf.Gaussian([0, 0], np.eye(2))), r"shape \(1,\)"),
+        (lambda: jf.Diffuse([0], rest=jf.Diffuse()), "rest is a Diffuse"),
+        (lambda: jf.Diffuse([1], rest=jf.Stationary()), "Flat states drive"),
+    ],
+)
+def test_bad_priors_are_refused(prior, message):
+    with pytest.raises(ValueError, match=message):
+        trend([[1, 0]], 1.0).replace(prior=prior())
+
+
+def test_the_rest_can_be_stationary():
+    dynamics = jf.Dynamics(np.diag([0.6, 1]), np.diag([2.0, 1]))
+    proper = jf.Diffuse([1], rest=jf.Stationary()).proper(dynamics)
+    assert_close(proper.cov, np.diag([2 / (1 - 0.6**2), 0]))
