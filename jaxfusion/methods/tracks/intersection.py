@@ -1,0 +1,95 @@
+"""The weights of covariance intersection.
+
+They maximise `log det M` over the simplex, where `M = sum w_i J_i` and `J_i` is the inverse of a
+track's covariance. Up to a common factor, they are the positive `w` that maximise the concave
+
+    log det M - n sum w_i + mu sum log w_i,
+
+as `mu` goes to zero. It is kept at the square root of the rounding error. That costs `mu` per track
+in `log det`, and makes the maximum unique and smooth: equal tracks get equal weights.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfusion.linalg.loops import kernel
+from jaxfusion.linalg.small import (
+    diagonal,
+    epsilon,
+    from_diagonal,
+    matmul,
+    sandwich,
+    solver,
+    whitener,
+)
+from jaxfusion.methods.tracks.differences import pivoted_whitener, resolution
+
+# About fifteen are needed. Stopping early would be safe: any weights give a conservative track.
+_MOST_ITERATIONS = 60
+
+
+def best_weights(covs: Float[Array, "track state state"]) -> Float[Array, " track"]:
+    """The weights for which the intersection has the least determinant."""
+    weights = _maximize(_informations(covs))
+    return weights / weights.sum()
+
+
+def _informations(covs: Array) -> Array:
+    """Each `J_i`, in coordinates in which they sum to the identity."""
+    # A direction that all tracks know exactly gets the same small variance in each, and so has no
+    # say in the weights. The fusion itself uses the covariances as they are.
+    variances = diagonal(covs)
+    least = jnp.where(variances > 0, variances, jnp.inf).min(0)
+    common = epsilon(covs) ** 0.5 * jnp.where(jnp.isfinite(least), least, 1)
+    shifted = covs + jax.vmap(from_diagonal)(common + 2 * resolution(covs[0]) * variances)
+    roots = jax.vmap(pivoted_whitener)(shifted, diagonal(shifted))
+    gram = jax.vmap(lambda root: matmul(root.T, root))
+    basis, _ = whitener(gram(lax.stop_gradient(roots)).sum(0))
+    return gram(jax.vmap(matmul, (0, None))(roots, basis.T))
+
+
+def _derivatives(J: Array, w: Array) -> tuple[Array, Array]:
+    """The gradient of `log det M - n sum w`, and minus its Hessian, for relative changes of `w`."""
+    terms = w[:, None, None] * J
+    shares = jax.vmap(sandwich, (None, 0))(whitener(terms.sum(0))[0], terms)
+    flat = shares.reshape(len(w), -1)
+    return diagonal(shares).sum(-1) - J.shape[-1] * w, matmul(flat, flat.T)
+
+
+@jax.custom_jvp
+def _maximize(J: Array) -> Array:
+    """Newton's method on the primal-dual equations: the gradient is `-z`, and `w z = mu`."""
+    mu = epsilon(J) ** 0.5
+
+    def unfinished(state: Any) -> Array:
+        _, _, error, count = state
+        return (error > mu**0.5) & (count < _MOST_ITERATIONS)
+
+    def iterate(state: Any) -> Any:
+        w, z, _, count = state
+        gradient, curvature = _derivatives(J, w)
+        gap = w * z
+        target = jnp.maximum(gap.mean() / 10, mu)
+        dw = solver(curvature + from_diagonal(gap))[0](gradient + target)
+        dz = target / gap - 1 - dw
+        length = 0.95 / jnp.maximum(-jnp.minimum(dw, dz).min(), 0.95)
+        error = jnp.maximum(jnp.abs(dw), jnp.abs(gap / mu - 1)).max()
+        return w * (1 + length * dw), z * (1 + length * dz), error, count + 1
+
+    ones = jnp.ones(len(J), J.dtype)
+    start = (ones / len(J), ones * J.shape[-1], jnp.full((), jnp.inf, J.dtype), np.int32(0))
+    return lax.while_loop(unfinished, iterate, start)[0]
+
+
+@_maximize.defjvp
+def _maximize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # At the maximum, gradient + mu = 0. The weights move so that this stays true.
+    w = kernel(lambda: _maximize(*primals))
+    (_, curvature), (push, _) = jax.jvp(lambda J: _derivatives(J, w), primals, tangents)
+    barrier = from_diagonal(jnp.full_like(w, epsilon(w) ** 0.5))
+    return w, w * solver(curvature + barrier)[0](push)
