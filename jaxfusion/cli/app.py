@@ -7,8 +7,10 @@ import jax
 import typer
 
 from jaxfusion.cli.demo import demo
+from jaxfusion.cli.fuse import fuse
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command(no_args_is_help=True)(fuse)
 app.command()(demo)
 
 

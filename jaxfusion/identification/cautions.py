@@ -10,13 +10,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfusion.identification.charts import AbstractChart, Quantity
+from jaxfusion.identification.fields import reading_labels
 from jaxfusion.identification.surface import Point
 from jaxfusion.identification.uncertainty import Uncertainty
+from jaxfusion.kalman import innovations
 from jaxfusion.kalman.data import Data
+from jaxfusion.kalman.status import FilterError
+from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.models.model import Model
 from jaxfusion.models.steps import index_steps
+from jaxfusion.verbs.series import run
 
 _MOST_NAMES = 8
+_LAGS = 10
 
 
 @final
@@ -27,20 +33,22 @@ class FitWarning(str):
         kind: One of "not converged", "degenerate", "boundary", "not identifiable", "not white" and
             "shared error".
         parameters: The names of the quantities concerned.
+        sensors: For "not white", the sensors concerned.
     """
 
     kind: str
     parameters: tuple[str, ...]
+    sensors: tuple[str, ...] = ()
 
 
 def _warning(kind: str, names: Iterable[str], text: str) -> FitWarning:
     parameters = tuple(map(str, names))
-    warning = FitWarning(text.replace("{}", _listed(parameters), 1))
+    warning = FitWarning(text.replace("{}", listed(parameters), 1))
     warning.kind, warning.parameters = kind, parameters
     return warning
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more
 
@@ -79,7 +87,55 @@ def of_optimum(
 
 
 def of_innovations(model: Model, data: Data, quantities: Sequence[Quantity]) -> list[FitWarning]:
-    return []
+    """The sensors whose innovations are correlated in time, significantly and noticeably."""
+    try:
+        z = _innovations(model, data)
+    except FilterError:
+        return []  # Only a degenerate fit, which has its own warning, cannot be filtered.
+    test, m = innovations.whiteness(z, _LAGS), model.reading_size
+    size = np.nan_to_num(np.abs(test.autocorrelation[1:])).max(0)
+    size = np.where((test.p_value < 0.01 / len(size)) & (size > 0.05), size, 0)
+    size = size.reshape(2, m).max(0)
+    sensors = [name for name, columns in model.columns.items() if size[columns].any()]
+    if not sensors:
+        return []
+    labels = {label for label, bad in zip(reading_labels(model), size, strict=True) if bad}
+    names = [q.name for q in quantities if labels & set(q.labels)] or [q.name for q in quantities]
+    warning = _warning(
+        "not white",
+        names,
+        f"The innovations of {listed(sensors)} are not white (autocorrelation up to "
+        f"{size.max():.2f}), so the standard errors of {{}} are too small, and the filter's may "
+        "be too. Try with_coloured_noise, with_bias or other dynamics.",
+    )
+    warning.sensors = tuple(sensors)
+    return [warning]
+
+
+def _innovations(model: Model, data: Data) -> np.ndarray:
+    """The innovations of the first rows or runs, and beside them each given the rest of its row.
+
+    A lively signal dominates the former, and hides what the sensors' own errors do.
+    """
+    m = model.reading_size
+    most = int(np.clip(1e9 // m**3, 100, 100_000))
+    rows, shape = min(data.steps, most), data.readings.shape
+
+    def first(array: Any) -> np.ndarray:
+        runs = np.broadcast_to(array, shape[:-1] + array.shape[-1:])
+        return runs.reshape(-1, *array.shape[-2:])[: most // rows, :rows]
+
+    inputs = None if data.inputs is None else first(data.inputs)
+    found = run(_standardize, model.window(0, rows), first(data.readings), None, inputs, None, True)
+    z = np.asarray(found.each, float).reshape(-1, m)
+    seen = (~np.isnan(z)).astype(float)
+    expected = np.asarray(found.correlation_sums, float)[:, 0].sum(0) / np.maximum(seen.T @ seen, 1)
+    return np.hstack([z, z @ np.linalg.pinv(expected, hermitian=True)])
+
+
+def _standardize(method: AbstractMethod, model: Model, data: Data) -> Any:
+    estimate = method.filter(model, data)
+    return innovations.standardize(model, data, estimate), estimate.status
 
 
 def of_shared_error(

@@ -90,10 +90,10 @@ def _frame(surface: Surface, point: Point) -> _Frame:
         return _Frame(np.full(size, (size / surface.count) ** 0.5), np.arange(0), whole=True)
     H = surface.curvature(point)
     flat = np.flatnonzero(surface.curved & (np.diagonal(H) < 1) | bounded & (abs(point.x) > 4))
-    # Damping keeps each curved coordinate within a stride, and vanishes with the gradient.
-    damping = np.where(surface.curved, np.abs(point.gradient) / STRIDE + _AIM, 0)
 
-    def whiten(moving: np.ndarray) -> _Frame:
+    def whiten(moving: np.ndarray, least: float) -> _Frame:
+        # Damping keeps each curved coordinate within a stride.
+        damping = np.where(surface.curved, np.abs(point.gradient) / STRIDE + least, 0)
         part = H * moving * moving[:, None]
         scale = np.sqrt(np.abs(np.diagonal(H)) + damping)
         scale[scale == 0] = 1
@@ -101,10 +101,13 @@ def _frame(surface: Surface, point: Point) -> _Frame:
         values = np.abs(values) + (damping / scale**2) @ vectors**2 + surface.epsilon**0.6
         return _Frame(vectors / np.sqrt(values) * (moving / scale)[:, None], flat, moving.all())
 
-    # While sizes and offsets are far off, correlations would run to 1 to make up for them.
-    early = whiten(~bounded)
-    far = early.gain(point) > max(1, surface.count / 100)
-    return early if far else whiten(np.ones(size, bool))
+    # While sizes and offsets are far off, correlations would run to 1 to make up for them. And
+    # while much is to be gained, a coordinate that hardly matters should not run to its boundary.
+    everything = np.ones(size, bool)
+    for moving, far in ((~bounded, surface.count / 100), (everything, 0)):
+        if (frame := whiten(moving, 1)).gain(point) > max(far, 1):
+            return frame
+    return whiten(everything, _AIM)
 
 
 def _round(surface: Surface, point: Point, frame: _Frame, length: int) -> tuple[Point, int]:

@@ -31,6 +31,7 @@ class Log:
             A row with no time counts as one second.
         step: The one value of `dt` if the axis is regular, else `None`.
         reference: True values of shape (time,), NaN where unknown; or `None`.
+        held_out: Likewise, the true values that `--reference-end` cut off; or `None`.
         notes: What was chosen or left out, as sentences of plain text for the user.
         inputs: Every file that was read.
     """
@@ -41,6 +42,7 @@ class Log:
     dt: np.ndarray
     step: float | None
     reference: np.ndarray | None
+    held_out: np.ndarray | None = None
     notes: tuple[str, ...]
     inputs: tuple[Path, ...]
 
@@ -68,8 +70,9 @@ def read_log(paths: Sequence[str | os.PathLike[str]], options: LogOptions | None
     sensors = [_between(in_order(s, notes), clock, options) for s in sensors]
     sensors = _with_readings(sensors, notes)
     names = _sensor_names(sensors)
+    later = None
     if reference is not None:
-        reference = _known_values(in_order(reference, notes), clock, options.reference_end)
+        reference, later = _known_values(in_order(reference, notes), clock, options.reference_end)
     elif options.reference_end:
         raise LogError("--reference-end needs --reference or --reference-column.")
 
@@ -97,6 +100,9 @@ def read_log(paths: Sequence[str | os.PathLike[str]], options: LogOptions | None
             f"The reference is {quoted(reference.names[0])} in {reference.path}, known at "
             f"{known.sum():,} of {counted(len(truth), 'step')} (--reference-column)."
         )
+    held_out = None
+    if truth is not None and later is not None:
+        held_out = np.where(np.isnan(truth), axis.place_reference(later), np.nan)
     gaps = np.diff(axis.times) / SECOND
     step = None if axis.step is None else axis.step / SECOND
     return Log(
@@ -106,6 +112,7 @@ def read_log(paths: Sequence[str | os.PathLike[str]], options: LogOptions | None
         dt=np.append(np.median(gaps), gaps) if step is None else np.full(len(readings), step),
         step=step,
         reference=truth,
+        held_out=held_out,
         notes=tuple(dict.fromkeys(notes)),
         inputs=tuple(inputs),
     )
@@ -213,16 +220,18 @@ def _with_readings(sensors: list[Series], notes: list[str]) -> list[Series]:
     return kept
 
 
-def _known_values(reference: Series, clock: Clock, end: str | None) -> Series:
-    known = np.isfinite(reference.values[:, 0])
+def _known_values(reference: Series, clock: Clock, end: str | None) -> tuple[Series, Series | None]:
+    """The values before `end`, and those from then on if there are any."""
+    known = finite = np.isfinite(reference.values[:, 0])
     if end:
-        known &= reference.times < clock.parse(end, "--reference-end")
+        known = finite & (reference.times < clock.parse(end, "--reference-end"))
     if not known.any():
         raise LogError(
             f"The reference {quoted(reference.names[0])} in {reference.path} has no values"
             f"{' before --reference-end' if end else ''}."
         )
-    return reference.rows(known)
+    later = finite & ~known
+    return reference.rows(known), reference.rows(later) if later.any() else None
 
 
 def _sensor_names(sensors: list[Series]) -> list[str]:
