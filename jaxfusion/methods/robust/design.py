@@ -82,7 +82,7 @@ def _check_goal(minimize: Any, max_gain: Any) -> float | None:
     if max_gain is None:
         return None
     if minimize == "gain":
-        raise ValueError('max_gain limits the design for variance. Drop it, or minimize="gain".')
+        raise ValueError('Pass minimize="gain" or a max_gain on the design for variance, not both.')
     is_number = isinstance(max_gain, numbers.Real | np.ndarray | jax.Array)
     if not (is_number and np.ndim(max_gain) == 0 and max_gain > 0):
         raise ValueError(f"max_gain is {max_gain!r}. Give a positive number.")
