@@ -22,10 +22,11 @@ from jaxfusion.linalg.small import (
     symmetrize,
 )
 from jaxfusion.methods.sequential import as_order, positions
+from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.noise import BlockNoise, DenseNoise
-from jaxfusion.models.priors import standard_deviations, unchecked_gaussian
+from jaxfusion.models.priors import AbstractPrior, Gaussian, standard_deviations, unchecked_gaussian
 from jaxfusion.models.steps import cast, index_steps, map_steps
 from jaxfusion.verbs.fused import as_readings_with_shared_gaps, transform_rows
 
@@ -56,8 +57,8 @@ def decorrelate_process(model: Model) -> Model:
 @eqx.filter_jit
 def _decorrelate_process(model: Model) -> Model:
     model = cast(model, model.dtype)
-    dynamics, prior, n = model.dynamics, model.initial, model.state_size
-    p = dynamics.noise_size
+    dynamics = model.dynamics
+    n, p = dynamics.state_size, dynamics.noise_size
 
     def regress(now: Model) -> tuple[Array, Array]:
         assert now.cross_cov is not None
@@ -77,16 +78,28 @@ def _decorrelate_process(model: Model) -> Model:
         noise_gain=pad(gain) + jnp.eye(n + p, p, -n, dtype=model.dtype),
         control=None if dynamics.control is None else pad(dynamics.control),
     )
-    # If the first row has no move, its w is the prior's, and supplies the rest of that row's R.
-    first = index_steps(dynamics, 0).noise_cov
     return _with(
         model,
         dynamics=pair,
         sensor_matrix=matrix,
         noise=DenseNoise(noise_cov),
-        prior=unchecked_gaussian(jnp.pad(prior.mean, (0, p)), jsl.block_diag(prior.cov, first)),
+        prior=_pair_prior(model),
         cross_cov=None,
     )
+
+
+def _pair_prior(model: Model) -> AbstractPrior:
+    # If the first row has no move, its w is the prior's, and supplies the rest of that row's R.
+    Q, prior = index_steps(model.dynamics, 0).noise_cov, model.prior
+
+    def joined(mean: Array, cov: Array) -> Gaussian:
+        return unchecked_gaussian(jnp.pad(mean, (0, len(Q))), jsl.block_diag(cov, Q))
+
+    if not isinstance(prior, Diffuse):
+        return joined(model.initial.mean, model.initial.cov)
+    flat, proper = prior.flat(model.state_size), prior.proper(model.dynamics)
+    rest = joined(proper.mean[~flat], proper.cov[~flat][:, ~flat])
+    return Diffuse(np.flatnonzero(flat), rest=rest)
 
 
 @final

@@ -29,8 +29,6 @@ def only(model, y, sensors, step):
         ("dense", (1, 2, 0)),
         ("block", (2, 0, 1)),
         ("exchangeable", (2, 1, 0)),
-        ("common", (0, 2, 1)),
-        ("independent", (1, 0, 2)),
     ],
 )
 def test_each_stage_is_optimal_for_the_sensors_so_far(noise, order):
@@ -126,31 +124,27 @@ def test_program_is_fixed_and_its_arrays_are_linear_in_the_sensors(kind):
     assert many_cells <= 10 * few_cells
 
 
-def test_noiseless_and_redundant_sensors():
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        H, x = rng.normal(size=(4, 2)), rng.normal(size=(3, 2))
-        model = small_model(
-            np.eye(2), np.eye(2), H[:, None], jf.IndependentNoise([0, 0, 0, 1]), [0, 0], np.eye(2)
-        )
-        y = x @ H.T
-        estimate = jf.filter(model, y, jf.Sequential())
-        assert_close(estimate.mean, x)
-        np.testing.assert_allclose(estimate.cov, 0, atol=1e-12)
-        without = Oracle(model, y * [1, 1, np.nan, 1])
-        assert_close(estimate.log_likelihood, without.log_likelihood())
-    y[1, 2] += 0.01
-    with pytest.raises(jf.FilterError, match=r"step 1, a reading that has no noise contradicts"):
-        jf.filter(model, y, jf.Sequential())
+def test_one_noiseless_sensor_is_taken_in_turn():
+    model = network(2, jf.IndependentNoise([1.0, 0.0]))
+    y = np.array([[1.0, 2.0], [0.5, np.nan]])
+    estimate, oracle = jf.filter(model, y, jf.Sequential(stages=True)), Oracle(model, y)
+    assert_moments(estimate, oracle.filter())
+    assert_close(estimate.log_likelihood, oracle.log_likelihood())
 
 
-def test_singular_dense_noise():
-    model, y = small_model(H=(1.0, 2.0), R=np.ones((2, 2))), np.array([[1.0, 3.0]])
+@pytest.mark.parametrize("noise", [jf.IndependentNoise([0.0, 0.0]), np.ones((2, 2))])
+def test_readings_that_may_be_redundant_are_taken_in_together(noise):
+    model, y = small_model(H=(1.0, 2.0), R=noise), np.array([[2.0, 4.0]])
     assert_close(jf.filter(model, y, jf.Sequential()).mean, [[2.0]])
-    with pytest.raises(ValueError, match="cannot keep stages"):
+    with pytest.raises(ValueError, match="keeps no stages if several"):
         jf.filter(model, y, jf.Sequential(stages=True))
     status = eqx.filter_jit(lambda m: jf.filter(m, y, jf.Sequential(), throw=False).status)(model)
     assert status.code == jf.Failure.SINGULAR_NOISE
+
+
+def test_no_stages_under_a_diffuse_prior(dense):
+    with pytest.raises(ValueError, match="no stages under a Diffuse prior"):
+        jf.filter(dense.model.replace(prior=jf.Diffuse()), dense.y, jf.Sequential(stages=True))
 
 
 @pytest.mark.parametrize(

@@ -72,3 +72,11 @@ def test_gradient():
         return white.readings.sum() + white.model.sensor_matrix.sum() + white.model.noise_cov.sum()
 
     assert_gradient(loss, small_model(H=(1, 2), R=[[1, 0.4], [0.4, 2]], cross_cov=[[0.3, 0.2]]))
+
+
+def test_flat_states_stay_flat():
+    prior = jf.Diffuse([1], rest=jf.Gaussian(3.0, 2.0))
+    pair = jf.decorrelate_process(jf.examples.process_correlated_sensors().replace(prior=prior))
+    assert pair.prior.states == (1,)
+    assert_close(pair.prior.rest.mean, [3, 0, 0])
+    assert_close(pair.prior.rest.cov, [[2, 0, 0], [0, 1 / 3, 1 / 2], [0, 1 / 2, 1]])

@@ -1,0 +1,171 @@
+"""Making the sensors' noises independent, and updating with one sensor at a time.
+
+Each kind of correlation is removed in the way that keeps the structure of `R`:
+
+- That with the process noise, by the lifted state of `kalman.sensors`. Regressing on `w` instead
+  would invert `Q` and fill in `R`.
+- A shared disturbance, by carrying it beside the state for the length of a row.
+- Any other between sensors, by Gram-Schmidt in their order of arrival.
+"""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfusion.kalman.rules import AbstractRule, Observed, Values
+from jaxfusion.kalman.sensors import Sensors, lower
+from jaxfusion.kalman.status import Failure, flag
+from jaxfusion.kalman.update import Update, no_update, update
+from jaxfusion.linalg.small import diagonal, epsilon, matmul, restrict, symmetrize, whitener
+from jaxfusion.models import checks
+from jaxfusion.models.model import Model
+from jaxfusion.models.noise import (
+    AbstractNoise,
+    BlockNoise,
+    CommonModeNoise,
+    ExchangeableNoise,
+    IndependentNoise,
+)
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+from jaxfusion.models.steps import count_steps, index_steps, map_steps
+from jaxfusion.models.structure import Structure, is_nearly_singular, structure_of, widest_block
+
+
+class Schedule(NamedTuple):
+    """The groups of readings that are taken in together. None spans two sensors.
+
+    Attributes:
+        rows: The readings of each group, in turn, padded with -1 to the size of the widest.
+        blocks: The place of each group among the blocks of the noise's `Structure`.
+        ends: The last group of each sensor.
+    """
+
+    rows: np.ndarray
+    blocks: np.ndarray
+    ends: np.ndarray
+
+
+class Queue(NamedTuple):
+    """One step's groups, as independent readings of the lifted state and the disturbance."""
+
+    matrix: Float[Array, "group size carried"]
+    noise_cov: Float[Array, "group size size"]
+    values: Float[Array, "group size"]
+    observed: Bool[Array, "group size"]
+    shared_cov: Float[Array, "shared shared"]
+    singular: Bool[Array, ""]
+
+
+@final
+class OneByOne(AbstractRule):
+    """A loop over the sensors, in the order of these positions."""
+
+    order: tuple[int, ...] = eqx.field(static=True)
+
+    def schedule(self, sensors: Sensors) -> Schedule:
+        """Which readings go in at each turn of the loop."""
+        readings = sum(sensors.sizes)
+        if _is_dense(sensors):
+            stacks = [np.arange(readings)[:, None]]
+        else:
+            stacks = structure_of(index_steps(sensors.noise, 0), readings).rows
+        width = max(stack.shape[1] for stack in stacks)
+        rows = np.concatenate(
+            [np.pad(s, ((0, 0), (0, width - s.shape[1])), constant_values=-1) for s in stacks]
+        )
+        turn = np.repeat(np.argsort(self.order), sensors.sizes)[rows[:, 0]]
+        blocks = np.argsort(turn, kind="stable")
+        return Schedule(rows[blocks], blocks, np.cumsum(np.bincount(turn)) - 1)
+
+    def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Queue:
+        schedule = self.schedule(sensors)
+        return map_steps(lambda *now: _enqueue(schedule, *now), sensors, values, observed)
+
+    def assimilate(self, belief: Gaussian, evidence: Queue) -> Update:
+        result = lower(drain(belief, evidence)[0], len(belief.mean))
+        singular = flag(evidence.singular, Failure.SINGULAR_NOISE)
+        return result._replace(code=jnp.maximum(result.code, singular))
+
+    def footprint(self, sensors: Sensors) -> int:
+        readings, states = sensors.matrix.shape[-2:]
+        # A gradient keeps a covariance for each turn.
+        return readings * (states * states + widest_block(sensors.noise))
+
+
+def _own(noise: AbstractNoise) -> AbstractNoise:
+    return _own(noise.own) if isinstance(noise, CommonModeNoise) else noise
+
+
+def _is_dense(sensors: Sensors) -> bool:
+    """Whether the sensors stay correlated once the shared disturbances are known."""
+    separate = isinstance(_own(sensors.noise), IndependentNoise | BlockNoise | ExchangeableNoise)
+    return len(sensors.sizes) > 1 and not separate
+
+
+def needs_stacking(model: Model) -> bool:
+    """Whether the noise can be seen to be too singular to take one sensor at a time."""
+    own, readings = _own(model.noise), model.reading_size
+    if not (checks.is_concrete(own) and is_nearly_singular(own, readings)):
+        return False
+    with jax.ensure_compile_time_eval():
+        blind = jnp.asarray(np.zeros((readings, 1), model.dtype))
+        return bool(_is_singular(Sensors(blind, own, model.sensor_sizes)))
+
+
+@jax.jit
+def _is_singular(sensors: Sensors) -> Bool[Array, ""]:
+    values = jnp.zeros((count_steps(sensors) or 1, sum(sensors.sizes)), sensors.matrix.dtype)
+    rule = OneByOne(tuple(range(len(sensors.sizes))))
+    return rule.condense(sensors, values, None).singular.any()
+
+
+def _enqueue(schedule: Schedule, sensors: Sensors, y: Array, observed: Array | None) -> Queue:
+    noise, rows = structure_of(sensors.noise, len(y)), schedule.rows
+    matrix = jnp.concatenate([sensors.matrix, noise.loading], axis=1)[rows]
+    real = jnp.asarray(rows >= 0)
+    seen = real if observed is None else real & observed[rows]
+    if _is_dense(sensors):
+        own = symmetrize(noise.stacks[0][0])[rows, rows.T]
+        T, variances, singular = _gram_schmidt(own, seen[:, 0])
+        matrix, values = matmul(T, matrix[:, 0])[:, None], matmul(T, y[rows])
+        return Queue(matrix, variances[:, None, None], values, seen, noise.shared_cov, singular)
+    covs = _padded_blocks(noise, rows.shape[1])[schedule.blocks]
+    noiseless = jax.vmap(_gram_schmidt)(lax.stop_gradient(covs), real)[2] & seen.any(1)
+    return Queue(matrix, covs, y[rows], seen, noise.shared_cov, noiseless.sum() > 1)
+
+
+def _gram_schmidt(cov: Array, seen: Array) -> tuple[Array, Array, Array]:
+    """The unit triangular `T` that makes noises independent, their variances, and if one is 0."""
+    cov = restrict(cov, seen)
+    W, variances = whitener(cov)
+    singular = ~(variances > 8 * len(cov) * epsilon(cov) * diagonal(cov)).all()
+    return W * jnp.sqrt(variances)[:, None], variances, singular
+
+
+def _padded_blocks(noise: Structure, width: int) -> Float[Array, "block size size"]:
+    def pad(stack: Array) -> Array:
+        margin = (0, width - stack.shape[-1])
+        return jnp.pad(symmetrize(stack), ((0, 0), margin, margin))
+
+    return jnp.concatenate([pad(stack) for stack in noise.stacks])
+
+
+def drain(belief: Gaussian, queue: Queue) -> tuple[Update, Gaussian]:
+    """The update with all groups, and the belief after each. Both include the disturbance."""
+
+    def turn(so_far: Update, group: Any) -> tuple[Update, Gaussian]:
+        so_far = so_far.then(update(so_far.belief, *group))
+        return so_far, so_far.belief
+
+    carried = unchecked_gaussian(
+        jnp.pad(belief.mean, (0, len(queue.shared_cov))),
+        jsl.block_diag(belief.cov, queue.shared_cov),
+    )
+    groups = queue.matrix, queue.noise_cov, queue.values, queue.observed
+    return lax.scan(turn, no_update(carried), groups)
