@@ -1,0 +1,289 @@
+"""Sensor errors that are not white, as further states of the model.
+
+The new states come after the old ones, and the new entries of the process noise likewise. Each
+builder can be traced, so a function that calls them can be fitted by `fit_parameters`.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfusion.linalg.stein import spectral_radius
+from jaxfusion.models import checks
+from jaxfusion.models.arma import companion
+from jaxfusion.models.diffuse import Diffuse
+from jaxfusion.models.dynamics import Dynamics
+from jaxfusion.models.model import Model, check_model
+from jaxfusion.models.motion import random_walk
+from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
+from jaxfusion.models.stationary import Stationary
+
+SensorChoice = str | Iterable[str] | None
+
+
+def with_bias(
+    model: Model,
+    intensity: Any,
+    *,
+    sensors: SensorChoice = None,
+    dt: Any = 1.0,
+    prior: AbstractPrior | None = None,
+) -> Model:
+    """Add a drifting bias to each reading of some sensors: `b[t] = b[t-1] + noise`.
+
+    Unknown biases on every sensor cannot be told from an unknown level, and all stay undetermined.
+    Leave one sensor without, or give the biases a `prior`.
+
+    Args:
+        model: The model.
+        intensity: The variance that a bias gains in a unit of time: one number for all, one for
+            each biased reading, or their covariance. Zero makes the bias constant.
+        sensors: The names of the biased sensors, in the order of the new states. By default all.
+        dt: The length of a step, or a vector with that of each step.
+        prior: Of the biases. By default `Diffuse()`.
+
+    Example:
+        ```python
+        biased = jf.with_bias(model, 1e-4, sensors="right")
+        bias = jf.smooth(biased, y).mean[:, -1]
+        ```
+    """
+    reads = _selection(model, sensors)
+    intensity = _channel_cov(intensity, "intensity", reads.shape[1])
+    prior = Diffuse() if prior is None else prior
+    if not isinstance(prior, Gaussian | Diffuse):
+        raise ValueError(f"prior is a {type(prior).__name__}. Pass Gaussian(...) or Diffuse().")
+    return _append(model, random_walk(intensity, dt), reads, prior)
+
+
+def with_coloured_noise(
+    model: Model,
+    ar: Any,
+    variance: Any,
+    *,
+    ma: Any = None,
+    sensors: SensorChoice = None,
+    shared: Any = False,
+) -> Model:
+    """Add stationary ARMA noise to the readings, on top of the model's white noise.
+
+    ```text
+    c[t] + a1 c[t-1] + ... + ap c[t-p] = b0 e[t] + ... + bq e[t-q]      var(e) = variance
+    ```
+
+    A lag is one row. The first new states are `c[t]`, one for each channel: a channel is a reading
+    of the chosen sensors, or a shared disturbance. The white noise may be zero.
+
+    Args:
+        model: The model.
+        ar: `[1, a1, ..., ap]`, as in `scipy.signal.lfilter`: `[1, -0.9]` is `c[t] = 0.9 c[t-1] +
+            e[t]`. Give one list for all channels, one for each, or a list of matrices.
+        variance: Of `e`: one number for all channels, one for each, or their covariance.
+        ma: `[b0, ..., bq]`, in the same forms as `ar`. By default `[1]`.
+        sensors: The names of the sensors that have this noise. By default all.
+        shared: `True` for one disturbance that enters all their readings alike, or a loading matrix
+            with a row for each of their readings and a column for each disturbance.
+
+    Raises:
+        ValueError: If a concrete `ar` is not stationary. A traced one gives a NaN prior.
+
+    Example:
+        ```python
+        own = jf.with_coloured_noise(model, [[1, -0.9], [1, -0.5]], [0.1, 0.2])
+        both = jf.with_coloured_noise(own, [1, -0.99], 0.01, shared=True)
+        ```
+    """
+    reads = _selection(model, sensors)
+    if shared is not False:
+        count = reads.shape[1]
+        loading = checks.as_matrix(
+            np.ones((count, 1), reads.dtype) if shared is True else shared, "shared"
+        )
+        reason = f"the chosen sensors give {count} readings"
+        checks.check_shape(loading, "shared", (count, loading.shape[-1]), reason)
+        reads = _product(reads, loading)
+    channels = reads.shape[-1]
+    ar, ma = _per_channel(ar, "ar", channels), _per_channel(ma, "ma", channels)
+    F, G, output = companion(ar, ma)
+    if checks.is_concrete(F) and (radius := spectral_radius(F)) >= 1:
+        raise ValueError(
+            f"ar has a root of modulus {radius:.6g}, so the noise is not stationary. Check its "
+            "signs (c[t] = 0.9 c[t-1] + e[t] is [1, -0.9]), or use with_bias for a random walk."
+        )
+    noise = Dynamics(F, _channel_cov(variance, "variance", G.shape[1]), noise_gain=G)
+    return _append(model, noise, _product(reads, output), Stationary())
+
+
+def with_lagged_cross_cov(model: Model, cross_cov: Any) -> Model:
+    """Correlate each row's sensor noise with the next step's process noise: MATLAB's `N`.
+
+    ```text
+    cov(w[t+1], v[t]) = N
+    ```
+
+    The new states hold `w[t+1]`, which is drawn a step early and so has an ordinary `cross_cov`.
+    `R` keeps its structure and may be singular. Add biases and coloured noise afterwards.
+
+    Args:
+        model: A model with `predict_first=True` and no `cross_cov`.
+        cross_cov: `N`, with a row for each entry of `w` and a column for each reading.
+
+    Example:
+        ```python
+        lagged = jf.with_lagged_cross_cov(model, [[0.1, 0.0]])
+        ```
+    """
+    check_model(model)
+    if model.cross_cov is not None:
+        raise ValueError(
+            "The model already has a cross_cov, and the process noise can be correlated with one "
+            "row of readings only. Remove it with model.replace(cross_cov=None)."
+        )
+    if not model.predict_first:
+        raise ValueError(
+            "With predict_first=False the first row's noise is correlated with nothing, so N would "
+            "be lost there. Use predict_first=True, with a prior for the step before the first row."
+        )
+    old, N = model.dynamics, checks.as_matrix(cross_cov, "cross_cov (N)")
+    n, p, m, dtype = model.state_size, old.noise_size, model.reading_size, model.dtype
+    reason = f"the process noise has {p} entries and the sensors give {m} readings"
+    checks.check_shape(N, "cross_cov (N)", (p, m), reason)
+    xp = _namespace(old, N)
+    first = Q = xp.asarray(old.noise_cov)
+    if Q.ndim > 2:
+        # The step after the last has no Q. It keeps the last one, and is correlated with nothing.
+        first, Q = Q[0], xp.concatenate([Q[1:], Q[-1:]])
+        if N.shape[:-2] not in ((), (len(Q),)):
+            raise ValueError(f"cross_cov (N) has {len(N)} rows in time, but Q has {len(Q)}.")
+        N = xp.where(np.arange(len(Q))[:, None, None] < len(Q) - 1, xp.asarray(N), 0)
+    G = _gain(old)
+    dynamics = Dynamics(
+        _pad(_beside(old.transition, G), rows=p),
+        Q,
+        noise_gain=np.eye(n + p, p, -n, dtype),
+        control=None if old.control is None else _pad(old.control, rows=p),
+    )
+    early = Gaussian(np.zeros(p, dtype), first)
+    return model.replace(
+        dynamics=dynamics,
+        sensors={name: _pad(H, columns=p) for name, H in model.sensors.items()},
+        prior=_joined((model.prior, old), (early, Dynamics(first, first))),
+        cross_cov=N,
+    )
+
+
+def _append(model: Model, new: Dynamics, reads: Any, prior: AbstractPrior) -> Model:
+    """`model` with independent further states, of which the readings gain `reads @ states`."""
+    prior.check(new)
+    for name, steps in (("dt", new.transition.shape[:-2]), ("shared", reads.shape[:-2])):
+        if steps and model.steps not in (None, *steps):
+            raise ValueError(f"{name} has {steps[0]} steps, but the model has {model.steps}.")
+    old, H, S = model.dynamics, _beside(model.sensor_matrix, reads), model.cross_cov
+    plain = old.noise_gain is None and new.noise_gain is None
+    dynamics = Dynamics(
+        _diagonal(old.transition, new.transition),
+        _diagonal(old.noise_cov, new.noise_cov),
+        noise_gain=None if plain else _diagonal(_gain(old), _gain(new)),
+        control=None if old.control is None else _pad(old.control, rows=new.state_size),
+    )
+    return model.replace(
+        dynamics=dynamics,
+        sensors={name: H[..., rows, :] for name, rows in model.columns.items()},
+        prior=_joined((model.prior, old), (prior, new)),
+        cross_cov=None if S is None else _pad(S, rows=new.noise_size),
+    )
+
+
+def _joined(*parts: tuple[AbstractPrior, Dynamics]) -> AbstractPrior:
+    """The prior of two independent groups of states."""
+    flat = np.concatenate(
+        [
+            prior.flat(d.state_size) if isinstance(prior, Diffuse) else np.zeros(d.state_size, bool)
+            for prior, d in parts
+        ]
+    )
+    if flat.all():
+        return Diffuse()
+    joined: AbstractPrior = Stationary()
+    rests = [prior.rest if isinstance(prior, Diffuse) else prior for prior, _ in parts]
+    if not all(isinstance(rest, Stationary | None) for rest in rests):
+        a, b = (p.proper(d) if isinstance(p, Diffuse) else p.gaussian(d) for p, d in parts)
+        mean = _namespace(a, b).concatenate([a.mean, b.mean])[~flat]
+        cov = _diagonal(a.cov, b.cov)[np.ix_(~flat, ~flat)]
+        with jax.ensure_compile_time_eval():
+            joined = unchecked_gaussian(jnp.asarray(mean), jnp.asarray(cov))
+    return Diffuse(np.flatnonzero(flat), rest=joined) if flat.any() else joined
+
+
+def _selection(model: Model, sensors: SensorChoice) -> Any:
+    """The columns of the identity that belong to these sensors."""
+    check_model(model)
+    known, columns = model.sensor_names, model.columns
+    names = [sensors] if isinstance(sensors, str | int) else known if sensors is None else sensors
+    names = list(names)
+    if not names or len(set(names)) < len(names) or not set(names) <= set(known):
+        raise ValueError(f"sensors is {names}. Name some of {', '.join(known)}, each once.")
+    eye = np.eye(model.reading_size, dtype=model.dtype)
+    return np.hstack([eye[:, columns[name]] for name in names])
+
+
+def _channel_cov(value: Any, name: str, channels: int) -> Array:
+    cov = checks.as_floats(value, name)
+    if cov.shape not in ((), (channels,), (channels, channels)):
+        raise ValueError(
+            f"{name} has shape {cov.shape}, but there are {channels} channels. Give one number, "
+            f"{channels} numbers, or a covariance of shape {(channels, channels)}."
+        )
+    if cov.ndim < 2:
+        cov = _namespace(cov).asarray(cov) * np.eye(channels, dtype=cov.dtype)
+    return checks.as_covariance(cov, name)
+
+
+def _per_channel(value: Any, name: str, channels: int) -> Any:
+    """A polynomial with matrices for coefficients."""
+    if value is None:
+        return None
+    array = checks.as_floats(value, name)
+    if array.ndim == 3 and array.shape[1] == channels:
+        return array
+    if array.ndim == 0 or array.shape[:-1] not in ((), (channels,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but there are {channels} channels. List the "
+            f"coefficients from lag zero up, in the shape (lags,), ({channels}, lags) or "
+            f"(lags, {channels}, {channels})."
+        )
+    lags = _namespace(array).asarray(array).T.reshape(array.shape[-1], -1, 1)
+    return lags * np.eye(channels, dtype=array.dtype)
+
+
+def _namespace(*trees: Any) -> Any:
+    """NumPy where it will do, since JAX compiles a program for each new shape."""
+    return np if checks.is_concrete(trees) else jnp
+
+
+def _gain(dynamics: Dynamics) -> Any:
+    G = dynamics.noise_gain
+    return np.eye(dynamics.state_size, dtype=dynamics.transition.dtype) if G is None else G
+
+
+def _product(a: Any, b: Any) -> Any:
+    xp = _namespace(a, b)
+    return (xp.asarray(a)[..., None] * xp.asarray(b)[..., None, :, :]).sum(-2)
+
+
+def _pad(a: Any, *, rows: int = 0, columns: int = 0) -> Any:
+    return _namespace(a).pad(a, [(0, 0)] * (a.ndim - 2) + [(0, rows), (0, columns)])
+
+
+def _beside(a: Any, b: Any) -> Any:
+    xp, time = _namespace(a, b), np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    return xp.concatenate([xp.broadcast_to(c, time + c.shape[-2:]) for c in (a, b)], axis=-1)
+
+
+def _diagonal(a: Any, b: Any) -> Any:
+    below = _namespace(b).pad(b, [(0, 0)] * (b.ndim - 2) + [(a.shape[-2], 0), (0, 0)])
+    return _beside(_pad(a, rows=b.shape[-2]), below)
