@@ -55,10 +55,13 @@ def _hidden_modes(F: np.ndarray, H: np.ndarray, eps: float) -> list[Mode]:
     # States with no effect at all have no such measure. They form a block of their own.
     inner = F[np.ix_(~silent, ~silent)]
     basis = _null_space(H[:, ~silent] / _or_one(np.abs(H).max(1, keepdims=True)), eps**0.75)
-    for _ in inner:
+    while basis.size:
         image = inner @ basis
         escaped = image - basis @ (basis.T @ image)
-        basis = basis @ _null_space(escaped, eps**0.75 * np.linalg.norm(inner))
+        kept = _null_space(escaped, eps**0.75 * np.linalg.norm(inner))
+        if kept.shape[1] == basis.shape[1]:
+            break
+        basis = basis @ kept
     return [
         *_modes(F[np.ix_(silent, silent)], np.eye(silent.sum()), np.flatnonzero(silent), eps),
         *_modes(basis.T @ inner @ basis, basis, np.flatnonzero(~silent), eps),
