@@ -53,16 +53,17 @@ def smooth(
     # The rounding error of P N P is eps * spread. After a vague prior that is of the order of P
     # squared, and can exceed the result.
     lost = (spread * epsilon(cov) ** 0.25 > jnp.abs(diagonal(updates.cov))).any(-1)
-    cov = lax.cond(lost.any(), _repair, lambda cov, *_: cov, cov, lost, updates, F)
+    cov = lax.cond(lost.any(), _repair, lambda cov, *_: cov, cov, lost, updates, F, ends)
     return unchecked_gaussian(mean, cov)
 
 
-def _repair(cov: Array, lost: Array, updates: Update, F: Array) -> Array:
+def _repair(cov: Array, lost: Array, updates: Update, F: Array, ends: Array | None) -> Array:
     """Redo the covariances of the `lost` steps from their successors, as Rauch, Tung and Striebel
     do. That loses only as much as the filter, but can amplify errors over a long stretch."""
 
     def step(later: tuple[Array, Array], now: Any) -> tuple[Any, Array]:
-        (later_cov, later_lost), (cov, lost, P, after, F) = later, now
+        (later_cov, later_lost), (cov, lost, end, P, after, F) = later, now
+        later_lost = later_lost if end is None else later_lost & ~end
         FP = matmul(F, P)
         W = semidefinite_whitener(after.cov)
         gain = matmul(matmul(W, matmul(after.contraction, FP)).T, W)
@@ -74,4 +75,4 @@ def _repair(cov: Array, lost: Array, updates: Update, F: Array) -> Array:
 
     following = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), (updates, F))
     last = (cov[-1], jnp.array(False))
-    return scan_steps(step, last, (cov, lost, updates.cov, *following), reverse=True)[1]
+    return scan_steps(step, last, (cov, lost, ends, updates.cov, *following), reverse=True)[1]

@@ -6,6 +6,7 @@ one, and unrolling would make compilation slow. Use `jax.vmap` for stacks of mat
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,27 +110,27 @@ def semidefinite_whitener(
 
 
 def _eliminate(cov: Array, rhs: Array, floor: Array | None) -> tuple[Array, Array, Array]:
-    """Cholesky elimination on `[cov | rhs]`, skipping pivots at or below `floor`."""
-    n = len(cov)
-    columns = np.arange(n + rhs.shape[1])
+    """Cholesky elimination, skipping pivots at or below `floor`.
 
-    def step(rest: Array, i: int | Array) -> tuple[Array, tuple[Array, Array]]:
-        pivot = rest[i, i]
+    `cov` and `rhs` stay apart, so that under `vmap` over `rhs` the root is computed once.
+    """
+    n = len(cov)
+
+    def step(rest: tuple[Array, Array], i: int | Array) -> tuple[Any, tuple[Array, Array, Array]]:
+        cov, rhs = rest
+        pivot = cov[i, i]
         if floor is None:
             scale = lax.rsqrt(pivot)
         else:
             skip = pivot <= floor[i]
             scale = jnp.where(skip, 0, lax.rsqrt(jnp.where(skip, 1, pivot)))
-        row = jnp.where(columns >= i, rest[i], 0) * scale
-        return rest - row[:n, None] * row, (row, pivot)
+        row, solved = jnp.where(np.arange(n) >= i, cov[i], 0) * scale, rhs[i] * scale
+        return (cov - row[:, None] * row, rhs - row[:, None] * solved), (row, solved, pivot)
 
-    rest = jnp.concatenate([cov, rhs], axis=1)
     if n > SMALL:
-        rows, pivots = lax.scan(step, rest, jnp.arange(n))[1]
-    else:
-        steps = []
-        for i in range(n):
-            rest, out = step(rest, i)
-            steps.append(out)
-        rows, pivots = jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
-    return rows[:, :n], rows[:, n:], pivots
+        return lax.scan(step, (cov, rhs), jnp.arange(n))[1]
+    rest, steps = (cov, rhs), []
+    for i in range(n):
+        rest, out = step(rest, i)
+        steps.append(out)
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *steps)

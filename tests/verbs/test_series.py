@@ -161,6 +161,18 @@ def _traced_filter(model, y, inputs):
     return jf.filter(model, y, inputs=inputs)
 
 
+@pytest.mark.parametrize("verb", [jf.filter, jf.smooth])
+@pytest.mark.parametrize("method", [jf.WeightedMeasurement(), jf.Centralized()])
+def test_runs_with_the_same_gaps_share_their_covariances(verb, method):
+    model, y, inputs = random_problem(0)
+
+    def cov(readings):
+        return verb(model, readings, method, inputs=inputs, observed=~np.isnan(y), throw=False).cov
+
+    # vmap refuses `out_axes=None` for a result that depends on the batch.
+    assert jax.eval_shape(jax.vmap(cov, out_axes=None), np.stack([y, y])).shape == (6, 2, 2)
+
+
 def test_declared_gaps_hide_what_is_in_them():
     model, y = two_sensors(HALF), np.array([[1, np.inf], [2, 3]])
     expected = Oracle(model, [[1, np.nan], [2, 3]]).filter()
