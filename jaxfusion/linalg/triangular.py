@@ -6,7 +6,7 @@ its rank changes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +64,7 @@ def decompose(
 
 def reflector(
     column: Float[Array, " source"],
-) -> tuple[Float[Array, ""], Callable[..., tuple[Array, Array]]]:
+) -> tuple[Float[Array, ""], Callable[[Array, float | Array], tuple[Array, Array]]]:
     """The norm of `column`, and Householder's reflection that gathers it into one row.
 
     The function returns that row of a matrix, and the others. The row with the largest entry of
@@ -76,7 +76,7 @@ def reflector(
     ratios = jnp.where(is_pivot, 1, column / jnp.where(pivot == 0, 1, pivot))
     length = jnp.sqrt((ratios * ratios).sum())
 
-    def reflect(rows: Array, dust: float | Array = 4 * epsilon(column)) -> tuple[Array, Array]:
+    def reflect(rows: Array, dust: float | Array) -> tuple[Array, Array]:
         top = (ratios[:, None] * rows).sum(0) / length
         shift = (top + jnp.where(is_pivot[:, None], rows, 0).sum(0)) / (1 + length)
         # The first row takes the place of the pivot.
@@ -101,13 +101,17 @@ def triangularize(
         order = lax.linalg.lu(root)[2]
         Q, U = jnp.linalg.qr(root[order], mode="complete")
         return U[:n], matmul(Q.T, beside[order])
-    upper, turned = [], []
-    for i in range(n):
-        norm, reflect = reflector(root[:, 0])
-        (row, root), (other, beside) = reflect(root[:, 1:]), reflect(beside)
-        upper.append(jnp.concatenate([jnp.zeros(i, row.dtype), norm[None], row]))
-        turned.append(other)
-    return jnp.stack(upper), jnp.concatenate([jnp.stack(turned), beside])
+    index, dust = jnp.arange(n), 4 * epsilon(root)
+
+    def step(rest: tuple[Array, Array], i: Array) -> tuple[Any, tuple[Array, Array]]:
+        _, reflect = reflector(jnp.where(index == i, rest[0], 0).sum(1))
+        (row, root), (turned, beside) = (reflect(rows, dust) for rows in rest)
+        # A zero row stands in for the one that leaves. Unrolled, this would compile slowly.
+        left = (jnp.pad(rows, ((0, 1), (0, 0))) for rows in (root, beside))
+        return tuple(left), (jnp.where(index >= i, row, 0), turned)
+
+    (_, beside), (upper, turned) = lax.scan(step, (root, beside), index)
+    return upper, jnp.concatenate([turned, beside[:-n]])
 
 
 def square(root: Float[Array, "n n"]) -> Float[Array, "n n"]:

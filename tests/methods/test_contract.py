@@ -3,6 +3,7 @@
 import jaxfusion as jf
 from tests.support.contract import ExactContract
 from tests.support.sensors import IdenticalSensorsContract
+from tests.support.slopes import assert_gradient_matches_oracle
 
 
 class TestWeightedMeasurement(ExactContract):
@@ -19,3 +20,15 @@ class TestSequential(ExactContract):
 
 class TestPeiRadman(IdenticalSensorsContract):
     method = jf.PeiRadman()
+
+
+class TestSquareRoot(ExactContract):
+    method = jf.SquareRoot()
+
+    def test_gradient_equals_finite_differences(self):
+        # A step from the singular prior is indefinite, and has no root to take differences of.
+        assert_gradient_matches_oracle(jf.filter, self.method, *self.problem(0))
+
+
+class TestParallelScan(ExactContract):
+    method = jf.ParallelScan()

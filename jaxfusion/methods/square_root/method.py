@@ -13,10 +13,10 @@ from jaxfusion.models.model import Model
 class SquareRoot(AbstractMethod):
     """The Kalman filter and smoother for float32 and for hard conditioning.
 
-    It carries a triangular `U` with `P = U' U` and changes it by orthogonal reflections only. Every
-    covariance that it returns is therefore semidefinite, and it resolves standard deviations as far
-    apart as the other methods resolve variances. `Q`, `R` and the prior may be singular. Derivatives
-    do not go through `U`, so they are right at deficient rank too.
+    It carries a triangular `U` with `P = U' U` and changes it by orthogonal reflections. Every
+    covariance that it returns is semidefinite, and it resolves standard deviations as far apart as
+    the other methods resolve variances. `Q`, `R` and the prior may be singular. Derivatives do not
+    go through `U`: they are right at deficient rank, but have the conditioning of `P`.
 
     A step is linear in the number of readings for independent, block and common-mode noise without
     a `cross_cov`. Otherwise, and in derivatives, `R` is written out.

@@ -114,4 +114,10 @@ def _condition(roots: tuple[Array, Array], scalar: Any) -> tuple[tuple[Array, Ar
     # What a reading without noise pins down must come out as zero, to be recognised later.
     dust = jnp.where(std == 0, eps**0.75, 4 * eps).astype(h.dtype)
     (gain, root), (pull, link) = (reflect(jnp.pad(a, ((1, 0), (0, 0))), dust) for a in roots)
-    return (root, link), Gains(jnp.where(known, 0, 1 / jnp.where(known, 1, norm)), gain, pull)
+    weight = jnp.where(known, 0, 1 / jnp.where(known, 1, norm))
+    # What is left of `h x` is a share of the noise alone, which is known without cancellation.
+    # Restoring it removes the rounding of a vague state, like the second factor of Joseph's form.
+    noise = reflect(jnp.asarray(np.eye(len(seen) + 1, 1, dtype=h.dtype)), 0)[1]
+    excess = (root * h).sum(1, keepdims=True) + std * noise
+    root -= excess * jnp.where(std == 0, 0, gain * weight)
+    return (root, link), Gains(weight, gain, pull)
