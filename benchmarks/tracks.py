@@ -102,7 +102,7 @@ def growth(sensors, rule):
 def main():
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for rule in ("optimal", "scalar", "intersection", "naive", "information"):
+    for rule in ("optimal", "intersection", "information"):
         seconds, megabytes = zip(*(growth(sensors, rule) for sensors in (4, 40)), strict=True)
         rows.append([rule, *(f"{1e3 * s:.1f}" for s in seconds), *(f"{m:.2f}" for m in megabytes)])
     header = [f"Rule, {STEPS} steps", "4 sensors, ms", "40 sensors, ms", "4, MB", "40, MB"]

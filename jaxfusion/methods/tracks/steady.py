@@ -114,7 +114,7 @@ def _settle(model: Model) -> SteadyTracks:
     motion, bank, n = motion_of(model, None, None), bank_of(model), model.state_size
     padding = np.arange(bank.noise.shape[-1]) >= np.array(model.sensor_sizes)[:, None]
 
-    def predicted_cov(matrix: Array, R: Array, padding: Array) -> Array:
+    def predicted_cov(matrix: Array, R: Array, padding: Any) -> Array:
         S = None if model.cross_cov is None else matrix[:, n:].T
         alone = _alone(model, matrix[:, :n], R + from_diagonal(padding.astype(R.dtype)), S)
         return settle(Stacked(), alone).predicted_cov
