@@ -19,6 +19,7 @@ from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.constrained import Constrained
 from jaxfusion.methods.fixed_gain import FixedGain
+from jaxfusion.methods.gated import Gated
 from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.parallel_scan import ParallelScan
 from jaxfusion.methods.pei_radman import PeiRadman
@@ -72,9 +73,12 @@ from jaxfusion.verbs.live import Belief, predict, update
 from jaxfusion.verbs.series import filter, log_likelihood, smooth
 from jaxfusion.verbs.signals import Signal, arma, deconvolution
 from jaxfusion.verbs.steady import steady_state
+from jaxfusion.verbs.stream import Stream
+from jaxfusion.verbs.timestamps import Aligned, align
 
 __all__ = [
     "AbstractMethod",
+    "Aligned",
     "Association",
     "Assuming",
     "Belief",
@@ -98,6 +102,7 @@ __all__ = [
     "FixedGain",
     "FusedSensor",
     "FusedTrack",
+    "Gated",
     "Gaussian",
     "IndependentNoise",
     "LocalTracks",
@@ -119,10 +124,12 @@ __all__ = [
     "SteadyState",
     "SteadyTrackReport",
     "SteadyTracks",
+    "Stream",
     "Study",
     "TrackFusion",
     "WeightedMeasurement",
     "WorstCase",
+    "align",
     "arma",
     "constant_acceleration",
     "constant_velocity",
@@ -167,3 +174,11 @@ __all__ = [
     "with_lagged_cross_cov",
     "worst_case",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plotting":  # It imports matplotlib, so it waits until it is used.
+        import importlib
+
+        return importlib.import_module("jaxfusion.plotting")
+    raise AttributeError(f"module 'jaxfusion' has no attribute {name!r}")

@@ -1,12 +1,19 @@
 """What a filter or smoother returns."""
 
+import dataclasses
+import weakref
+from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfusion.kalman.status import Status
 from jaxfusion.models.priors import Gaussian, standard_deviations, unchecked_gaussian
+
+# Row labels, by the identity of their estimate. An attribute would change its pytree structure.
+_INDEXES: dict[int, Any] = {}
 
 
 @final
@@ -41,3 +48,53 @@ class Estimate(eqx.Module):
     def final(self) -> Gaussian:
         """The last step's estimate. Use it as a prior, or in `predict`, to resume the run."""
         return unchecked_gaussian(self.mean[..., -1, :], self.cov[..., -1, :, :])
+
+    @property
+    def index(self) -> Any:
+        """The row labels of the readings, or `None`.
+
+        They are no part of the pytree, so they never cause a compilation, and an estimate that has
+        been through `jit`, `tree.map` or a copy is without them.
+        """
+        return _INDEXES.get(id(self))
+
+    def with_index(self, index: Any) -> "Estimate":
+        """A copy with these row labels."""
+        if index is not None and len(index) != self.mean.shape[-2]:
+            raise ValueError(
+                f"The index has {len(index)} labels, but there are {self.mean.shape[-2]} steps. "
+                "Give one for each."
+            )
+        labelled = dataclasses.replace(self)
+        _INDEXES[id(labelled)] = index
+        weakref.finalize(labelled, _INDEXES.pop, id(labelled))
+        return labelled
+
+    def to_frame(self, names: Sequence[str] | None = None, *, index: Any = None) -> Any:
+        """One run as a pandas DataFrame, with the columns `name` and `name_std` for each state.
+
+        Args:
+            names: Of the first states, or of all. By default `x0`, `x1` and so on, for all.
+            index: The row labels. By default those of the readings.
+
+        Example:
+            ```python
+            fused = jf.smooth(model, frame).to_frame(["level"])
+            ```
+        """
+        import pandas as pd
+
+        if self.mean.ndim != 2:
+            raise ValueError(
+                f"The mean has shape {self.mean.shape}, but a DataFrame holds one run. Pick one "
+                "with jax.tree.map(lambda a: a[0], estimate)."
+            )
+        n = self.mean.shape[1]
+        names = [f"x{i}" for i in range(n)] if names is None else names
+        names = [names] if isinstance(names, str) else list(names)
+        columns = [label for name in names for label in (name, f"{name}_std")]
+        if len(names) > n or len(set(columns)) < len(columns):
+            raise ValueError(f"names is {names}. Give at most {n}, all different.")
+        table = np.stack([self.mean, self.std], axis=-1).reshape(-1, 2 * n)[:, : len(columns)]
+        index = self.index if index is None else self.with_index(index).index
+        return pd.DataFrame(table, index=index, columns=columns)

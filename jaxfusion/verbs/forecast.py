@@ -15,8 +15,9 @@ from jaxfusion.methods.choice import prepare
 from jaxfusion.models import checks
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
-from jaxfusion.models.priors import Gaussian
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import cast
+from jaxfusion.verbs.frames import continued, index_of
 from jaxfusion.verbs.inputs import as_data, as_inputs, as_readings, check_steps
 from jaxfusion.verbs.series import filter
 
@@ -60,13 +61,14 @@ def forecast(
             observed=_extended(mask, steps),
             throw=throw,
         )
-        mean, cov = known.mean[..., rows:, :], known.cov[..., rows:, :, :]
-        return Estimate(mean, cov, known.log_likelihood, known.status)
-    known = filter(
-        model.window(0, rows), readings, method, inputs=past, observed=observed, throw=throw
-    )
-    ahead = _coast(assumed.window(rows), known.final, future, int(steps))
-    return Estimate(ahead.mean, ahead.cov, known.log_likelihood, known.status)
+        ahead = unchecked_gaussian(known.mean[..., rows:, :], known.cov[..., rows:, :, :])
+    else:
+        known = filter(
+            model.window(0, rows), readings, method, inputs=past, observed=observed, throw=throw
+        )
+        ahead = _coast(assumed.window(rows), known.final, future, int(steps))
+    estimate = Estimate(ahead.mean, ahead.cov, known.log_likelihood, known.status)
+    return estimate.with_index(continued(index_of(y), steps))
 
 
 def _extended(rows: Array, steps: int) -> Array:

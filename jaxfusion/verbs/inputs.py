@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxfusion.kalman.data import Data
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model
+from jaxfusion.verbs.frames import check_same_rows, in_model_order, is_pandas
 
 
 def as_data(model: Model, y: Any, inputs: Any = None, observed: Any = None) -> Data:
@@ -18,6 +19,9 @@ def as_data(model: Model, y: Any, inputs: Any = None, observed: Any = None) -> D
     `observed` has run axes only if the runs are not known to share their gaps.
     """
     readings = as_readings(model, y)
+    check_same_rows(y, inputs=inputs, observed=observed)
+    if is_pandas(observed):
+        observed = in_model_order(model, observed, "observed") == 1
     *runs, steps, _ = readings.shape
     check_steps(model, steps, f"y has {steps} rows")
     inputs = as_inputs(model, inputs, steps, tuple(runs))
@@ -29,7 +33,7 @@ def as_data(model: Model, y: Any, inputs: Any = None, observed: Any = None) -> D
 
 def as_readings(model: Model, y: Any) -> Array:
     """`y` as an array of shape `(*runs, time, reading)`."""
-    readings, m = checks.as_floats(y, "y", model.dtype), model.reading_size
+    readings, m = checks.as_floats(in_model_order(model, y), "y", model.dtype), model.reading_size
     if readings.size == 0:
         raise ValueError(f"y is empty (shape {readings.shape}). Give at least one row of readings.")
     if readings.ndim == 1 and m == 1:

@@ -22,6 +22,7 @@ from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.priors import AbstractPrior, Gaussian, standard_deviations, unchecked_gaussian
 from jaxfusion.models.steps import cast, index_steps
+from jaxfusion.verbs.frames import in_model_order, is_pandas
 from jaxfusion.verbs.inputs import as_inputs, check_readings
 from jaxfusion.verbs.series import with_fallback
 
@@ -128,7 +129,7 @@ def update(
         )
     start = _as_start(model, belief)
     now = start if isinstance(start, Belief) else _first(model, start, 0, model.predict_first)
-    row = _as_row(model, y, sensor)
+    row = as_row(model, y, sensor)
     if checks.is_concrete((row, now.readings)):
         twice = ~np.isnan(row) & ~np.isnan(now.readings)
         if twice.any():
@@ -166,12 +167,15 @@ def _as_step(model: Model, step: Any) -> Any:
     return np.asarray(step, np.int32)
 
 
-def _as_row(model: Model, y: Any, sensor: str | int | None) -> Any:
+def as_row(model: Model, y: Any, sensor: str | int | None) -> Any:
+    """`y` as a whole row, with NaN for the other sensors."""
     columns, names = slice(0, model.reading_size), model.sensor_names
     if sensor is not None:
         if sensor not in names and sensor not in range(len(names)):
             raise ValueError(f"There is no sensor {sensor!r}. Name one of {', '.join(names)}.")
         columns = model.columns[sensor if isinstance(sensor, str) else names[sensor]]
+    elif is_pandas(y) and y.ndim == 1:
+        y = in_model_order(model, y.to_frame().T.reset_index(drop=True))[0]
     values, size = checks.as_floats(y, "y", model.dtype), columns.stop - columns.start
     if values.ndim > 1 or values.size != size:
         source = "a row has" if sensor is None else f"sensor {sensor!r} gives"

@@ -20,6 +20,7 @@ from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.steps import cast
+from jaxfusion.verbs.frames import index_of
 from jaxfusion.verbs.inputs import as_data
 from jaxfusion.verbs.runs import over_runs
 
@@ -43,7 +44,8 @@ def filter(
     Args:
         model: The model.
         y: Readings of shape `(time, reading)`, with NaN for a missing one. Leading axes are runs.
-            With one reading a step it may be a vector.
+            With one reading a step it may be a vector. The columns of a DataFrame, or the result of
+            `align`, are matched to the sensors by name.
         method: The fusion architecture. By default `WeightedMeasurement()`.
         inputs: `u`, of shape `(time, input)` or with the run axes of `y`.
         observed: Declares the gaps where a trace hides them: `True` for none, or a mask that is
@@ -150,7 +152,11 @@ def run(
     result, status = with_fallback(
         lambda chosen: _compiled(task, chosen, model, data, may_share, options), method, model
     )
-    return raise_on_failure(result, status) if throw else result
+    result = raise_on_failure(result, status) if throw else result
+    index = index_of(y)
+    return (
+        result.with_index(index) if index is not None and isinstance(result, Estimate) else result
+    )
 
 
 def with_fallback(
