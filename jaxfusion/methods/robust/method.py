@@ -25,9 +25,9 @@ class Transient(NamedTuple):
     At the first row its state is `known @ prediction + unknown @ (state - prediction)`.
     """
 
-    transition: Float[Array, "loop loop"]
-    known: Float[Array, "loop state"]
-    unknown: Float[Array, "loop state"]
+    transition: Float[Array | np.ndarray, "loop loop"]
+    known: Float[Array | np.ndarray, "loop state"]
+    unknown: Float[Array | np.ndarray, "loop state"]
 
 
 @final
@@ -115,7 +115,7 @@ class RobustFilter(AbstractMethod):
 
     def _fading(self, prior: Gaussian, first: Motion, steps: int) -> Array:
         """The mean square of the error that the start leaves at each step."""
-        loop, known, unknown = self._transient
+        loop, known, unknown = map(jnp.asarray, self._transient)
         F, n = first.transition, len(prior.mean)
         start = unchecked_gaussian(
             matmul(known, matmul(F, prior.mean)), sandwich(matmul(unknown, F), prior.cov)

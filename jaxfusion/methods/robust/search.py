@@ -43,7 +43,8 @@ def minimize(
     With `max_gain` it is also zero if none was found to meet that. The caller must check.
     """
     polytope, gain, _ = analysis
-    nominal = no_correction(*gain.shape, len(gain) + len(polytope.exposure))
+    n, m = gain.shape
+    nominal = no_correction(n, m, n + len(polytope.exposure))
     values = _measure(analysis, goal, nominal)
     if not values.any():
         return nominal
