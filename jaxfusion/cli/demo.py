@@ -51,13 +51,7 @@ def demo(
         for i, name in enumerate(_SENSORS.values())
     }
     estimates |= {_INDEPENDENT: jf.filter(independent, y), _CORRELATED: jf.filter(model, y)}
-    scored = test.notna().all(axis=1).to_numpy()
-    print(f"      {'':30}RMSE (hPa)  95% coverage")
-    for name, estimate in estimates.items():
-        error = (np.ravel(estimate.mean) - truth)[scored]
-        covered = np.abs(error) <= 1.96 * np.ravel(estimate.std)[scored]
-        print(f"      {name:30}{np.sqrt(np.mean(error**2)):10.3f}  {covered.mean():12.1%}")
-    print(f"      Scored on the {scored.sum():,} hours in which all three report.\n")
+    _score(estimates, truth, ~np.isnan(y).any(1))
 
     print("[4/4] Checking both filters on runs simulated from the fitted model...\n", flush=True)
     methods = {_CORRELATED: jf.WeightedMeasurement(), _INDEPENDENT: jf.Assuming(independent)}
@@ -80,6 +74,22 @@ def _fit(train: Any) -> jf.Model:
     free = ["offset", "noise", "dynamics.noise_cov"]
     y, reference = train[list(_SENSORS)].to_numpy(), train[["JFK"]].to_numpy()
     return jf.fit(start, y, free=free, reference=reference).model
+
+
+def _score(estimates: dict[str, jf.Estimate], truth: np.ndarray, complete: np.ndarray) -> None:
+    known = ~np.isnan(truth)
+    print(f"      {'':30}RMSE (hPa)  95% coverage  RMSE without gaps")
+    for name, estimate in estimates.items():
+        error = np.ravel(estimate.mean) - truth
+        covered = (np.abs(error) <= 1.96 * np.ravel(estimate.std))[known].mean()
+        overall, gapless = (
+            np.sqrt(np.mean(error[rows] ** 2)) for rows in (known, known & complete)
+        )
+        print(f"      {name:30}{overall:10.3f}  {covered:12.1%}  {gapless:17.3f}")
+    print(
+        f"      JFK reports in {known.sum():,} of these hours, and both others too in "
+        f"{(known & complete).sum():,}.\n"
+    )
 
 
 def _draw(test: Any, model: jf.Model, estimate: jf.Estimate, study: Any) -> Any:

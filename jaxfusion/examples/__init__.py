@@ -1,5 +1,6 @@
-"""Ready-made models: the systems of the papers that the methods come from."""
+"""The systems of the papers that the methods come from, and a set of real readings."""
 
+from jaxfusion.examples.airports import airport_pressure
 from jaxfusion.examples.published import (
     constrained_motion,
     identical_sensors,
@@ -12,6 +13,7 @@ from jaxfusion.examples.published import (
 )
 
 __all__ = [
+    "airport_pressure",
     "constrained_motion",
     "identical_sensors",
     "motion_constraint",

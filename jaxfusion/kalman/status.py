@@ -51,8 +51,8 @@ _MESSAGES = {
     "method=WeightedMeasurement()",
     Failure.BAD_FACTOR: "the factor does not divide the sensors' matrices, or leaves the normal "
     "matrix singular. Use WeightedMeasurement() without a factor",
-    Failure.UNEQUAL_SENSORS: "the sensors' matrices differ, and this method needs identical "
-    "sensors. Use method=WeightedMeasurement()",
+    Failure.UNEQUAL_SENSORS: "the sensors differ in matrix, noise or cross_cov, and this method "
+    "needs identical sensors. Use method=WeightedMeasurement()",
     Failure.NO_STEADY_STATE: "the model has no steady state: it is not detectable, a mode on the "
     "unit circle gets no noise, or the iteration did not converge. Call steady_state(model) "
     "outside jit to learn which, or use method=WeightedMeasurement()",

@@ -50,3 +50,8 @@ def time_axis(ax: Axes, time: Any, steps: int) -> np.ndarray:
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
     return positions
+
+
+def plain(text: Any) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfusion.plotting.axes import axes_or_new, check_level, check_state, half_width, time_axis
+from jaxfusion.plotting.axes import (
+    axes_or_new,
+    check_level,
+    check_state,
+    half_width,
+    plain,
+    time_axis,
+)
 
 _MOST_NAMES = 8
 
@@ -79,7 +86,7 @@ def _draw_readings(ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[str] 
         ax.plot(x, y, ".", color="0.45", **style)[0].set_label("readings")
     else:
         for name, column in zip(names, y.T, strict=True):
-            ax.plot(x, column, ".", label=str(name).replace("$", r"\$"), **style)
+            ax.plot(x, column, ".", label=plain(name), **style)
     gaps = np.isnan(y).all(1)
     if gaps.any() and len(x) > 1:
         middles = x[:-1] + np.diff(x) / 2
