@@ -90,7 +90,7 @@ class Polyhedron(eqx.Module):
         x = self._onto(point, face)
         excess = matmul(self.matrix, x) - self.value
         excess = jnp.where(self._is_equality, jnp.abs(excess), excess)
-        return x, (excess > self._tolerances(point, x, face)[1]).any()
+        return x, (excess > self._tolerance(point, x, face, epsilon(x) ** 0.75)).any()
 
     def active_rows(self, point: Float[Array, " state"]) -> Bool[Array, " row"]:
         """The rows whose face holds the nearest point of the polyhedron, unless that is empty.
@@ -123,13 +123,17 @@ class Polyhedron(eqx.Module):
         pull = matmul(self.metric, matmul(jnp.where(entering, multipliers, 0), C))
         x = self._onto(point - pull, face)
         excess = matmul(C, x) - self.value
-        broken = ~active & (excess > jnp.where(free, *self._tolerances(point, x, face)))
+        # A move for a row that is free is harmless. A row that the face fixes may be broken by
+        # rounding alone, and would then look impossible.
+        eps = epsilon(C)
+        least = eps * matmul(jnp.abs(C), jnp.abs(x))
+        broken = ~active & (excess > jnp.where(free, least, self._tolerance(point, x, face, eps)))
         entering = jnp.where(entering.any(), entering, _largest(excess / lengths, broken))
 
         # Each unit of the entering multiplier takes `shares` from the active ones.
         weights = entering.astype(C.dtype)
         shares = matmul(matmul(weights, C), face.gain)
-        falling = shares * lengths > epsilon(C) ** 0.75 * matmul(weights, lengths)
+        falling = shares * lengths > eps**0.75 * matmul(weights, lengths)
         falling &= active & ~self._is_equality
         to_release = jnp.where(falling, multipliers / shares, jnp.inf)
         to_hold = jnp.where(entering & free, excess / variances, jnp.inf).min()
@@ -167,17 +171,17 @@ class Polyhedron(eqx.Module):
     def _onto(self, point: Array, face: Face) -> Array:
         return point + matmul(face.gain, self.value - matmul(self.matrix, point))
 
-    def _tolerances(self, point: Array, x: Array, face: Face) -> tuple[Array, Array]:
-        """For each row at `x`, the excess that is worth a move, and the one that is a failure."""
+    def _tolerance(self, point: Array, x: Array, face: Face, rounding: float) -> Array:
+        """By how much each row may be broken at `x`, given the relative error of the arithmetic."""
         C, b, std = jnp.abs(self.matrix), jnp.abs(self.value), self._std
         distance = jnp.where(std > 0, jnp.abs(x - point) / std, 0).max()
         moved = distance * std + matmul(jnp.abs(face.gain), b + matmul(C, jnp.abs(point)))
-        size, eps = b + matmul(C, jnp.abs(x) + moved), epsilon(C)
-        failure = eps**0.75 * size
-        if self.is_cov:
-            variances, floor = self._freedom(self.matrix, matmul(self.matrix, face.contraction))
-            failure += jnp.where(variances > floor, 0, 10 * jnp.sqrt(jnp.abs(variances) + floor))
-        return 2 * eps * size, failure
+        tolerance = rounding * (b + matmul(C, jnp.abs(x) + moved))
+        if not self.is_cov:
+            return tolerance
+        variances, floor = self._freedom(self.matrix, matmul(self.matrix, face.contraction))
+        hidden = jnp.where(variances > floor, 0, jnp.sqrt(jnp.abs(variances) + floor))
+        return tolerance + 10 * hidden
 
 
 def _largest(scores: Array, among: Array) -> Array:

@@ -106,6 +106,15 @@ def test_a_solution_stays_where_it_is(kind):
     assert_close(again, x, 1e-11)
 
 
+@pytest.mark.parametrize("kind", ["plain", "redundant", "one vertex"])
+def test_float32(kind):
+    C, b, root, m = problems(kind)
+    given = C, b, root @ root.mT, m
+    x, broken, _ = solve(*(a.astype(np.float32) for a in given))
+    assert not broken.any()
+    assert_close(x, solve(*given)[0], 1e-4)
+
+
 def test_nearly_parallel_equalities_both_count():
     C, b, root, m = problems("plain")
     M, mix = root @ root.mT, np.eye(ROWS)

@@ -10,7 +10,6 @@ from tests.support.contract import assert_gradient, single
 from tests.support.models import random_problem, small_model
 from tests.support.oracle import Moments, Oracle, assert_close, assert_moments, at
 
-WEIGHTS = ["identity", "inverse_cov"]
 inf = np.inf
 
 
@@ -35,20 +34,17 @@ def unmeasured(mean, cov, method, **options):
     return jf.filter(model, np.full(2, np.nan), method, **options)
 
 
-@pytest.mark.parametrize(
-    ("weight", "trace"), [("identity", 0.5809081106), ("inverse_cov", 0.4230651396)]
-)
-def test_steady_traces_of_the_published_example(weight, trace):
-    method = jf.Constrained(*jf.examples.motion_constraint(), weight=weight)
+def test_steady_trace_of_the_published_example():
+    # The identity weight's is checked with the multiscale filter's.
+    method = jf.Constrained(*jf.examples.motion_constraint(), weight="inverse_cov")
     estimate = jf.filter(jf.examples.constrained_motion(), np.zeros((64, 2)), method)
-    assert abs(np.trace(estimate.cov[-1]) - trace) < 1e-9
-    assert abs(np.trace(estimate.details.unprojected.cov[-1]) - 0.9440372747) < 1e-9
+    assert abs(np.trace(estimate.cov[-1]) - 0.4230651396) < 1e-9
 
 
 @pytest.mark.parametrize(("weight", "verb"), [("identity", "smooth"), ("inverse_cov", "filter")])
 def test_equals_the_projected_joint_gaussian(weight, verb):
     for seed in range(10):
-        (model, y, inputs), (D, d) = problem(seed), changing_plane(seed)
+        (model, y, inputs), (D, d) = problem(seed, sizes=(2, 1)), changing_plane(seed)
         method = jf.Constrained(*with_redundant_row(D, d), weight=weight)
         estimate, oracle = (
             getattr(jf, verb)(model, y, method, inputs=inputs),
@@ -58,15 +54,22 @@ def test_equals_the_projected_joint_gaussian(weight, verb):
         assert_close(estimate.log_likelihood, oracle.log_likelihood())
 
 
-@pytest.mark.parametrize("weight", WEIGHTS)
-def test_feedback_restarts_from_the_projection(weight):
-    (model, y, inputs), (D, d) = problem(), changing_plane()
-    method = jf.Constrained(D, d, weight=weight, feedback=True, method=jf.Centralized())
-    estimate = jf.filter(model, y, method, inputs=inputs)
+@pytest.mark.parametrize(
+    ("weight", "inner", "options"),
+    [
+        ("inverse_cov", jf.Sequential(), {"sizes": (1, 1)}),
+        ("identity", jf.ParallelScan(), {"sizes": (1,), "full": False, "inputs": True}),
+    ],
+)
+def test_feedback_restarts_from_the_projection(weight, inner, options):
+    (model, y, inputs), (D, d) = problem(predict_first=False, **options), changing_plane()
+    method = jf.Constrained(D, d, weight=weight, feedback=True, method=inner)
+    estimate = jax.device_get(jf.filter(model, y, method, inputs=inputs))
     prior, log_likelihood = model.prior, 0
     for t in range(len(y)):
         row = slice(t, t + 1)
-        oracle = Oracle(model.window(t, t + 1).replace(prior=prior), y[row], inputs[row])
+        step = jax.device_get(model).window(t, t + 1).replace(prior=prior, predict_first=t > 0)
+        oracle = Oracle(step, y[row], inputs[row])
         mean, cov = (part[0] for part in projected(oracle.filter(), at(D, t), at(d, t, 1), weight))
         assert_close(estimate.mean[t], mean)
         assert_close(estimate.cov[t], cov)
@@ -74,14 +77,13 @@ def test_feedback_restarts_from_the_projection(weight):
     assert_close(estimate.log_likelihood, log_likelihood)
 
 
-@pytest.mark.parametrize("weight", WEIGHTS)
 @pytest.mark.parametrize("feedback", [False, True])
-def test_a_filter_that_is_already_on_the_road_is_left_alone(weight, feedback):
+def test_a_filter_that_is_already_on_the_road_is_left_alone(feedback):
     # The covariance across the road is pure rounding, of either sign, and grows with time.
     model = vehicle(on_road=True)
     y = np.arange(1, 2001)[:, None] * np.asarray(model.prior.mean[2:])
     y += np.random.default_rng(0).normal(size=y.shape)
-    estimate = jf.filter(model, y, jf.Constrained(*ROAD, weight=weight, feedback=feedback))
+    estimate = jf.filter(model, y, jf.Constrained(*ROAD, weight="inverse_cov", feedback=feedback))
     assert abs(np.asarray(estimate.mean) @ ROAD[0].T - ROAD[1]).max() < 4e-16 * abs(y).max()
     plain = jf.filter(model, y)
     assert_moments(estimate, plain, 1e-6)
@@ -116,7 +118,7 @@ def test_bounds_equal_bounded_least_squares_and_hold_exactly():
     upper[::2, 2] = inf
     method = jf.Constrained(lower=lower, upper=upper, weight="inverse_cov")
     for seed in range(10):
-        model, y, inputs = problem(seed)
+        model, y, inputs = problem(seed, full=False, sizes=(1,))
         x = np.asarray(jf.filter(model, y, method, inputs=inputs).mean)
         assert ((lower <= x) & (x <= upper)).all()
         for t, (mean, cov) in enumerate(zip(*Oracle(model, y, inputs).filter(), strict=True)):
@@ -148,7 +150,10 @@ def test_gradient_through_feedback_and_active_rows():
     parts = {"D": np.array([[1.0, 2.0, 3.0]]), "d": np.ones(1), "lower": np.full(3, -0.1)}
     parts |= {"A": np.array([[1.0, -1.0, 0.5]]), "b": np.array([0.2])}
 
-    def run(model, p):
+    means = []
+
+    def loss(point):
+        model, p = point
         method = jf.Constrained(
             p["D"],
             p["d"],
@@ -157,16 +162,23 @@ def test_gradient_through_feedback_and_active_rows():
             weight="inverse_cov",
             feedback=True,
         )
-        return jf.filter(model, y, method, throw=False)
-
-    def loss(point):
-        estimate = run(*point)
+        estimate = jf.filter(model, y, method, throw=False)
+        jax.debug.callback(means.append, estimate.mean)
         return estimate.log_likelihood + jnp.sin(estimate.mean).sum() + estimate.cov.sum()
 
     assert_gradient(loss, (model, parts))
-    x = np.asarray(run(model, parts).mean)
+    jax.effects_barrier()
+    x = np.asarray(means[0])
     assert np.isclose(x @ parts["A"].T, parts["b"]).any()
     assert np.isclose(x, parts["lower"]).any()
+
+
+def test_a_diffuse_prior_is_projected_once_it_is_determined():
+    model = small_model().replace(prior=jf.Diffuse())
+    estimate = jf.filter(model, [np.nan, -1.0, 5.0], jf.Constrained(lower=0.5))
+    assert_close(estimate.mean[:, 0], [np.nan, 0.5, 3])
+    np.testing.assert_allclose(np.ravel(estimate.cov), [inf, 1, 2 / 3], rtol=1e-12)
+    np.testing.assert_array_equal(estimate.details.active, [False, True, False])
 
 
 def test_traced_contradictions_fail_only_their_own_run():

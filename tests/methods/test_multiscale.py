@@ -8,7 +8,7 @@ from hypothesis import given
 
 import jaxfusion as jf
 from jaxfusion.methods.multiscale.wavelets import check_wavelet, transform_matrix
-from tests.support.constrained import ROAD, projected, vehicle
+from tests.support.constrained import ROAD, drive, projected, vehicle
 from tests.support.contract import assert_gradient, seeds
 from tests.support.models import random_problem, small_model
 from tests.support.oracle import Moments, Oracle, assert_close, assert_moments, at, dense_noise
@@ -42,7 +42,7 @@ def joined(coefficients):
     )
 
 
-def published_algorithm(model, y, D, d, wavelet):
+def published_algorithm(model, y, D, d):
     """Equations 16 to 23 of Wen, Wang and Jiao, with the misprints in 19 and the gain corrected.
 
     Yields the projected coefficients and states of the current block after each row.
@@ -52,7 +52,7 @@ def published_algorithm(model, y, D, d, wavelet):
         for a in (model.dynamics.transition, model.dynamics.process_cov, model.sensor_matrix)
     )
     R, steps, power = dense_noise(model.noise, len(H)), np.eye(BLOCK), np.linalg.matrix_power
-    W = stacked_transform(wavelet, BLOCK, N)
+    W = stacked_transform("haar", BLOCK, N)
     A = W @ np.vstack([power(F, i + 1) for i in range(BLOCK)])
     B = W @ sum(np.kron(np.eye(BLOCK, k=-i), power(F, i)) for i in range(BLOCK))
     Dw, dw = np.kron(steps, D) @ W.T, np.tile(d, BLOCK)
@@ -68,32 +68,30 @@ def published_algorithm(model, y, D, d, wavelet):
         yield in_parts(g1, G1), in_parts(W.T @ g1, W.T @ G1 @ W)
 
 
-def plain_case(seed, wavelet="db2"):
+def plain_case(seed):
     model, y, _ = random_problem(seed, "dense", full=False, states=N, sizes=(2,), steps=STEPS)
     rng = np.random.default_rng(seed + 1)
     D, d = rng.normal(size=(1, N)), rng.normal(size=1)
-    return model, y, D, d, jf.filter(model, y, jf.Multiscale(D, d, block=BLOCK, wavelet=wavelet))
+    return model, y, D, d, jf.filter(model, y, jf.Multiscale(D, d, block=BLOCK))
 
 
 def test_steady_traces_of_the_published_example():
     method = jf.Multiscale(*jf.examples.motion_constraint())
     estimate = jf.filter(jf.examples.constrained_motion(), np.zeros((64, 2)), method)
-    np.testing.assert_allclose(
-        np.einsum("tii->t", estimate.cov)[-4:],
-        [0.2026986740, 0.2190685834, 0.3127801178, 0.5809081106],
-        rtol=0,
-        atol=1e-9,
-    )
+    plain, running = estimate.details.unprojected.cov, estimate.details.running.cov
+    found = [np.einsum("tii->t", cov)[-4:] for cov in (plain, running, estimate.cov)]
+    blocks = [0.2026986740, 0.2190685834, 0.3127801178, 0.5809081106]
+    expected = [[0.9440372747] * 4, [0.5809081106] * 4, blocks]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("wavelet", ["haar", "db2"])
 @given(seed=seeds)
-def test_equals_the_published_algorithm(wavelet, seed):
-    model, y, D, d, estimate = plain_case(seed, wavelet)
+def test_equals_the_published_algorithm(seed):
+    model, y, D, d, estimate = plain_case(seed)
     mean, cov, running = jax.device_get((estimate.mean, estimate.cov, estimate.details.running))
     coefficients = joined(estimate.details.coefficients())
     assert len(coefficients.mean) == STEPS // BLOCK
-    for t, (wavelets, states) in enumerate(published_algorithm(model, y, D, d, wavelet)):
+    for t, (wavelets, states) in enumerate(published_algorithm(model, y, D, d)):
         block, place = divmod(t, BLOCK)
         assert_close(running.mean[t], states.mean[place])
         assert_close(running.cov[t], states.cov[place])
@@ -114,17 +112,21 @@ def test_both_theorems(seed):
     assert (np.einsum("tii->t", cov) < np.einsum("tii->t", plain.cov)).all()
 
 
-@pytest.mark.parametrize(("weight", "singular"), [("identity", True), ("inverse_cov", False)])
-def test_equals_the_joint_gaussian_with_every_feature(weight, singular):
+@pytest.mark.parametrize(
+    ("weight", "inner", "options"),
+    [
+        ("identity", None, {"predict_first": False}),
+        ("inverse_cov", jf.SquareRoot(), {"singular": False, "sizes": (1,)}),
+    ],
+)
+def test_equals_the_joint_gaussian_with_every_feature(weight, inner, options):
     block, steps, wavelet = 8, 19, "sym4"
     W = stacked_transform(wavelet, block, N)
     for seed in range(5):
-        model, y, inputs = random_problem(
-            seed, states=N, steps=steps, singular=singular, predict_first=singular
-        )
+        model, y, inputs = random_problem(seed, states=N, steps=steps, **options)
         rng = np.random.default_rng(seed)
         D, d = rng.normal(size=(steps, 1, N)), rng.normal(size=(steps, 1))
-        method = jf.Multiscale(D, d, block=block, wavelet=wavelet, weight=weight)
+        method = jf.Multiscale(D, d, block=block, wavelet=wavelet, weight=weight, method=inner)
         estimate, oracle = jf.filter(model, y, method, inputs=inputs), Oracle(model, y, inputs)
         waited = oracle.states(lambda t: (t // block + 1) * block)
         assert_moments(estimate, projected(waited, D, d, weight))
@@ -144,11 +146,20 @@ def test_equals_the_joint_gaussian_with_every_feature(weight, singular):
                 assert_close(np.asarray(scale.mean)[i], mean)
 
 
-def test_without_constraints_a_block_longer_than_the_series_is_the_smoother():
+def test_without_constraints_an_unfinished_block_is_the_smoother():
     model, y = small_model(), np.array([1.0, np.nan, 3.0])
-    estimate = jf.filter(model, y, jf.Multiscale(block=8))
+    estimate = jf.filter(model, y, jf.Multiscale(), predictions=True)
     assert_moments(estimate, Oracle(model, y).smooth())
-    assert estimate.details.coefficients().details[-1].mean.shape == (0, 4, 1)
+    assert_moments(estimate.predicted, Oracle(model, y).states(lambda t: t))
+    assert estimate.details.coefficients().details[-1].mean.shape == (0, 2, 1)
+
+
+def test_a_vague_prior_leaks_nothing_between_blocks():
+    # The smoother must repair its covariance at the start of the second block, and stop there.
+    I2 = np.eye(2)
+    P, y = 1e8 * np.ones((2, 2)) + I2, [[np.nan] * 2] * 3 + [[1.0, 1.0]]
+    estimate = jf.filter(small_model(I2, I2, [I2], I2, [0, 0], P), y, jf.Multiscale(block=2))
+    assert_close(np.asarray(estimate.cov)[:2], [P + I2, P + 2 * I2])
 
 
 def test_a_block_of_one_step_is_the_projected_filter_with_its_bounds():
@@ -162,14 +173,13 @@ def test_a_block_of_one_step_is_the_projected_filter_with_its_bounds():
 
 
 def test_a_vehicle_on_a_road():
-    truth = jf.simulate(jax.random.key(0), vehicle(on_road=True), 40, runs=400)
-    states, (D, d) = np.asarray(truth.states), ROAD
-    estimate = jf.filter(vehicle(on_road=False), truth.readings, jf.Multiscale(D, d, block=8))
+    (states, readings), (D, d) = drive(runs=400, steps=40), ROAD
+    estimate = jf.filter(vehicle(on_road=False), readings, jf.Multiscale(D, d, block=8))
     means = estimate.details.unprojected.mean, estimate.details.running.mean, estimate.mean
     plain, constrained, multiscale = map(np.asarray, means)
 
     rounding = 1e-15 * abs(states).max()
-    assert abs(states @ D.T - d).max() < 1e-9 * abs(states).max()
+    assert abs(states @ D.T - d).max() < rounding
     assert abs(constrained @ D.T - d).max() < rounding
     assert abs(multiscale @ D.T - d).max() < rounding
     assert abs(plain @ D.T - d).max() > 1

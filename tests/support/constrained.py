@@ -30,3 +30,16 @@ def vehicle(*, on_road):
         [[4.0, 1.0], [1.0, 9.0]],
         jf.Gaussian(5 * ROAD[0][0] + np.r_[0, 0, 10 * HEADING], np.kron(np.diag([9, 1]), spread)),
     )
+
+
+def drive(runs, steps):
+    """The states and readings of `vehicle(on_road=True)`, from its motion along the road."""
+    rng = np.random.default_rng(0)
+    along, path = rng.normal([0, 10], [3, 1], (runs, 2)), []
+    for _ in range(steps):
+        push = rng.multivariate_normal([0, 0], 0.2 * np.array([[1 / 3, 0.5], [0.5, 1]]), runs)
+        along = along @ [[1, 0], [1, 1]] + push
+        path.append(np.kron(along, HEADING) + 5 * ROAD[0][0])
+    states = np.stack(path, axis=1)
+    noise = rng.multivariate_normal([0, 0], [[4, 1], [1, 9]], (runs, steps))
+    return states, states[..., :2] + noise

@@ -8,14 +8,13 @@ from jaxtyping import Array, Bool
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.status import Status
-from jaxfusion.kalman.sweep import sweep
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.constrained.constraints import Constraints, Weight
-from jaxfusion.methods.constrained.projection import project, project_steps
-from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.methods.constrained.feedback import is_exact, with_feedback
+from jaxfusion.methods.constrained.projection import project_determined, project_steps
+from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
-from jaxfusion.models.priors import Gaussian
 
 
 @final
@@ -94,25 +93,28 @@ class Constrained(AbstractMethod):
 
     def prepare(self, model: Model) -> AbstractMethod:
         method = prepare(self.method, model)
-        if self.feedback:
-            _steppable(method)
+        if self.feedback and not is_exact(method):
+            raise ValueError(
+                f"{type(method).__name__} cannot restart from a projected estimate. Pass "
+                "feedback=False, or method=WeightedMeasurement()."
+            )
         return eqx.tree_at(lambda m: m.method, self, method, is_leaf=lambda node: node is None)
 
     def assumed_model(self, model: Model) -> Model:
         return model if self.method is None else self.method.assumed_model(model)
 
+    def causal(self, estimate: Estimate) -> Estimate:
+        """The estimates that start each next step."""
+        if self.feedback:
+            return estimate
+        unprojected = estimate.details.unprojected
+        return unprojected if self.method is None else self.method.causal(unprojected)
+
     def filter(self, model: Model, data: Data) -> Estimate:
         method = self._resolve(model, data)
-        if not self.feedback:
-            return self._project(method.filter(model, data))
-
-        def adjust(belief: Gaussian, constraints: Constraints) -> Gaussian:
-            return project(constraints, belief.mean, belief.cov).belief
-
-        updates, log_likelihood, status = sweep(
-            _steppable(method).rule(model), model, data, adjust=adjust, extra=self.constraints
-        )
-        return self._project(Estimate(updates.mean, updates.cov, log_likelihood, status))
+        if self.feedback:
+            return self._project(model, with_feedback(method, self.constraints, model, data))
+        return self._project(model, method.filter(model, data))
 
     def smooth(self, model: Model, data: Data) -> Estimate:
         if self.feedback:
@@ -120,14 +122,16 @@ class Constrained(AbstractMethod):
                 "Constrained has no smoother with feedback. Pass feedback=False, which projects "
                 "the smoothed estimates."
             )
-        return self._project(self._resolve(model, data).smooth(model, data))
+        return self._project(model, self._resolve(model, data).smooth(model, data))
 
     def _resolve(self, model: Model, data: Data) -> AbstractMethod:
         self.constraints.check(self.assumed_model(model).state_size, data.steps)
         return self.method or prepare(None, model)
 
-    def _project(self, estimate: Estimate) -> Estimate:
-        projected = project_steps(self.constraints, estimate.mean, estimate.cov)
+    def _project(self, model: Model, estimate: Estimate) -> Estimate:
+        diffuse = isinstance(self.assumed_model(model).prior, Diffuse)
+        project = project_determined if diffuse else project_steps
+        projected = project(self.constraints, estimate.mean, estimate.cov)
         return Estimate(
             projected.mean,
             projected.cov,
@@ -135,12 +139,3 @@ class Constrained(AbstractMethod):
             estimate.status.merge(Status.first(projected.code)),
             ConstrainedDetails(estimate, projected.active),
         )
-
-
-def _steppable(method: AbstractMethod) -> AbstractExactMethod:
-    if not isinstance(method, AbstractExactMethod):
-        raise ValueError(
-            f"{type(method).__name__} cannot restart from a projected estimate at each step. Pass "
-            "feedback=False, or method=WeightedMeasurement()."
-        )
-    return method

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfusion.kalman.flat import blanked
 from jaxfusion.kalman.status import Failure, flag
 from jaxfusion.linalg.polyhedron import Polyhedron
-from jaxfusion.linalg.small import identity_like, sandwich, symmetrize
+from jaxfusion.linalg.small import diagonal, identity_like, sandwich, symmetrize
 from jaxfusion.methods.constrained.constraints import Constraints
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import map_steps, scan_steps
@@ -89,6 +90,20 @@ def project_steps(
         return None, project(*now)
 
     return scan_steps(step, None, (constraints, mean, cov))[1]
+
+
+def project_determined(
+    constraints: Constraints,
+    mean: Float[Array, "time state"],
+    cov: Float[Array, "time state state"],
+) -> Projection:
+    """`project_steps` under a `Diffuse` prior. A step with an undetermined state stays unknown."""
+    unknown = jnp.isinf(diagonal(cov)).any(-1)
+    states = jnp.broadcast_to(unknown[:, None], mean.shape)
+    stand_in = jnp.where(states[..., None], identity_like(cov[0]), cov)
+    projected = project_steps(constraints, jnp.where(states, 0, mean), stand_in)
+    belief = blanked(projected.belief, states)
+    return projected._replace(mean=belief.mean, cov=belief.cov, active=projected.active & ~unknown)
 
 
 def _rows(constraints: Constraints, eye: Array) -> tuple[Array, Array]:

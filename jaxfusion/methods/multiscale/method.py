@@ -3,20 +3,18 @@
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from jaxfusion.kalman import smoother
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.status import Status
-from jaxfusion.kalman.sweep import sweep
-from jaxfusion.linalg.small import matmul
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.constrained.constraints import Constraints, Weight
+from jaxfusion.methods.constrained.feedback import is_exact
 from jaxfusion.methods.constrained.projection import project_steps
 from jaxfusion.methods.exact import AbstractExactMethod
+from jaxfusion.methods.multiscale.blocks import by_method, by_rule
 from jaxfusion.methods.multiscale.coefficients import Chain, Coefficients, coefficients_of
 from jaxfusion.methods.multiscale.wavelets import check_wavelet
 from jaxfusion.models import checks
@@ -86,6 +84,7 @@ class Multiscale(AbstractMethod):
 
     constraints: Constraints
     method: AbstractMethod | None
+    _ruled: AbstractExactMethod | None  # `method` if it has a rule. `prepare` chooses it.
     block: int = eqx.field(static=True)
     wavelet: str = eqx.field(static=True)
 
@@ -112,30 +111,39 @@ class Multiscale(AbstractMethod):
         check_wavelet(wavelet)
         self.constraints = Constraints(matrix, value, inequalities, lower, upper, weight)
         self.method, self.block, self.wavelet = method, int(block), wavelet
+        self._ruled = None
 
     def prepare(self, model: Model) -> AbstractMethod:
-        method = self._exact(model)
-        return eqx.tree_at(lambda m: m.method, self, method, is_leaf=lambda node: node is None)
+        method = prepare(self.method, model)
+        if not is_exact(method):
+            raise ValueError(
+                f"Multiscale cannot smooth the estimates of {type(method).__name__}. Give it "
+                "method=WeightedMeasurement()."
+            )
+        ruled = method if isinstance(method, AbstractExactMethod) else prepare(None, model)
+        prepared = eqx.tree_at(lambda m: m.method, self, method, is_leaf=_is_none)
+        return eqx.tree_at(lambda m: m._ruled, prepared, ruled, is_leaf=_is_none)
 
     def filter(self, model: Model, data: Data) -> Estimate:
+        if self.method is None or self._ruled is None:
+            return self.prepare(model).filter(model, data)
         self.constraints.check(model.state_size, data.steps)
-        method = self.method if isinstance(self.method, AbstractExactMethod) else self._exact(model)
-        updates, log_likelihood, status = sweep(method.rule(model), model, data)
-        F = jnp.broadcast_to(model.dynamics.transition, updates.cov.shape)
-        smoothed = smoother.smooth(updates, F, jnp.arange(1, data.steps + 1) % self.block == 0)
-
-        blocks = project_steps(self.constraints, smoothed.mean, smoothed.cov)
-        running = project_steps(self.constraints, updates.mean, updates.cov)
-        carry_over = jax.vmap(matmul)(updates.contraction, F)
-        details = MultiscaleDetails(
-            running.belief,
-            Estimate(updates.mean, updates.cov, log_likelihood, status),
-            Chain(blocks.mean, smoothed.cov, blocks.contraction, updates.cov, carry_over),
-            self.block,
-            self.wavelet,
+        rule = self._ruled.rule(model)
+        filtered, smoothed, carry_over, status = (
+            by_rule(rule, model, data, self.block)
+            if isinstance(self.method, AbstractExactMethod)
+            else by_method(self.method, rule, model, data, self.block)
         )
-        status = status.merge(Status.first(jnp.maximum(blocks.code, running.code)))
-        return Estimate(blocks.mean, blocks.cov, log_likelihood, status, details)
+        blocks = project_steps(self.constraints, smoothed.mean, smoothed.cov)
+        running = project_steps(self.constraints, filtered.mean, filtered.cov)
+        chain = Chain(blocks.mean, smoothed.cov, blocks.contraction, filtered.cov, carry_over)
+        return Estimate(
+            blocks.mean,
+            blocks.cov,
+            filtered.log_likelihood,
+            status.merge(Status.first(jnp.maximum(blocks.code, running.code))),
+            MultiscaleDetails(running.belief, filtered, chain, self.block, self.wavelet),
+        )
 
     def smooth(self, model: Model, data: Data) -> Estimate:
         raise ValueError(
@@ -147,11 +155,6 @@ class Multiscale(AbstractMethod):
         """The filter's own estimates, since the block estimates have seen later rows."""
         return estimate.details.unprojected
 
-    def _exact(self, model: Model) -> AbstractExactMethod:
-        method = prepare(self.method, model)
-        if not isinstance(method, AbstractExactMethod):
-            raise ValueError(
-                f"Multiscale cannot smooth the estimates of {type(method).__name__}. Give it "
-                "method=WeightedMeasurement()."
-            )
-        return method
+
+def _is_none(node: Any) -> bool:
+    return node is None
