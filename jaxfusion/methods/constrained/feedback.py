@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
@@ -47,7 +46,7 @@ def _row_by_row(
 ) -> Estimate:
     """For a method with a recursion of its own, each row is a run."""
 
-    def step(belief: Gaussian, now: Any, moves: bool = True) -> tuple[Gaussian, tuple[Array, ...]]:
+    def step(belief: Gaussian, now: Any, moves: bool = True) -> tuple[Gaussian, Any]:
         constraints, model, row = now
         model = model.replace(prior=belief, predict_first=moves)
         estimate = method.filter(model, jax.tree.map(lambda a: a[None], row))
