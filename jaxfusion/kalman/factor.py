@@ -78,10 +78,11 @@ def check_factor(model: Model, factor: Array, remedy: str) -> bool:
         raise ValueError(dependent.format(f" ({rows} rows for {n} states)"))
     if not checks.is_concrete((model.sensor_matrix, factor)):
         return False
-    found = faults(*(np.asarray(a, model.dtype) for a in (model.sensor_matrix, factor)), np)
+    H, C = (np.asarray(matrix, model.dtype) for matrix in (model.sensor_matrix, factor))
+    found = faults(H, C, np)
     if not found.found.any():
         return True
-    step = checks.first_index(found.found)
+    step = checks.first_index(np.asarray(found.found))
     when = f" at step {step[0]}" if step else ""
     if found.dependent[step]:
         raise ValueError(dependent.format(when))
