@@ -139,7 +139,7 @@ def _at_steady_state(model: Model, assumed: Model, steady: SteadyState) -> Misma
     keep = _needed(pair) | jnp.isfinite(solve_stein(F, F, Q)).all()
     pair = _only(keep, pair)
     cov = solve_lyapunov(pair.transition, pair.cov)[n:, n:]
-    bias = -solve_stein(pair.transition, jnp.ones((), dtype), pair.drift[:, None])[n:, 0]
+    bias = -solve_stein(pair.transition, jnp.ones((), dtype), _drift(pair)[:, None])[n:, 0]
     unbounded = flag(~jnp.isfinite(cov).all(), Failure.UNBOUNDED_ERROR)
     return Mismatch(cov, bias, steady.cov, steady.status.merge(Status.first(unbounded[None])))
 
@@ -176,16 +176,13 @@ def _by_step(
 def _pair(model: Model, assumed: Model, true: Motion, believed: Motion, gain: Array) -> Motion:
     """The motion of `[x, e]` over one step."""
     F, H, n = true.transition, model.sensor_matrix, model.state_size
-    push, expected = (
-        jnp.zeros_like(F[0]) if m.drift is None else m.drift for m in (true, believed)
-    )
     offset, removed = (
         jnp.zeros_like(gain[0]) if m.offset is None else m.offset for m in (model, assumed)
     )
     motion = Motion(
         jnp.block([[F, jnp.zeros_like(F)], [F - believed.transition, believed.transition]]),
         jnp.tile(true.cov, (2, 2)),
-        jnp.concatenate([push, push - expected]),
+        jnp.concatenate([_drift(true), _drift(true) - _drift(believed)]),
         None if true.coupling is None else jnp.tile(true.coupling, (2, 1)),
     )
     parts = [H - assumed.sensor_matrix, assumed.sensor_matrix, sensors_of(model).matrix[:, n:]]
@@ -208,4 +205,8 @@ def _needed(pair: Motion) -> Bool[Array, " pair"]:
 def _only(keep: Bool[Array, " pair"], pair: Motion) -> Motion:
     both = keep & keep[:, None]
     transition, cov = jnp.where(both, pair.transition, 0), jnp.where(both, pair.cov, 0)
-    return Motion(transition, cov, pair.drift * keep, None)
+    return Motion(transition, cov, _drift(pair) * keep, None)
+
+
+def _drift(motion: Motion) -> Array:
+    return jnp.zeros_like(motion.transition[0]) if motion.drift is None else motion.drift

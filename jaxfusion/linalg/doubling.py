@@ -14,6 +14,7 @@ where the last one ended and removes its rounding error, until one changes nothi
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfusion.linalg.chunks import chunked
 from jaxfusion.linalg.loops import kernel
 from jaxfusion.linalg.small import diagonal, epsilon, from_diagonal, matmul, symmetrize
 from jaxfusion.linalg.solve import solve
@@ -30,6 +32,7 @@ from jaxfusion.linalg.stein import solve_stein
 
 _MOST_PASSES = 9
 _LAST_RESTART = 3
+_PRODUCTS_IN_A_CHUNK = 2048
 
 
 class Expansion(NamedTuple):
@@ -57,7 +60,8 @@ def fixed_point(expand: Expand, system: Any, start: Float[Array, " n"]) -> Float
 
     `start` holds variances of about the right size: see `scales.typical_variances`.
     """
-    return kernel(lambda: _search(expand, system, start))
+    chunk = min(max(_PRODUCTS_IN_A_CHUNK // len(start) ** 3, 1), 64)
+    return chunked(lambda *args: kernel(lambda: _search(expand, *args)), chunk)(system, start)
 
 
 @fixed_point.defjvp
@@ -135,8 +139,13 @@ def _double(at: Expansion, X: Array, skip: Array) -> tuple[Array, Bool[Array, ""
         return AA, J, C + step, rounds + 1, settled.all() & _contracts(AA)
 
     first = at.closed_loop, at.curvature, at.value - X, np.int32(0), skip
-    _, _, change, _, converged = lax.while_loop(unfinished, double, first)
-    return change, converged & jnp.isfinite(change.sum())
+    _, J, change, rounds, converged = lax.while_loop(unfinished, double, first)
+    # Rounding acts as a little noise, so it can pull a mode just inside the unit circle. Its errors
+    # add up over the steps, and J turns them into a relative change of the closed loop's margin.
+    steps = jnp.exp(rounds.astype(X.dtype) * math.log(2))
+    leverage = jnp.abs(diagonal(J) * at.variances).sum()
+    by_rounding = (eps * steps * leverage > 0.01) & (jnp.minimum(steps, leverage) > eps**-0.375)
+    return change, converged & jnp.isfinite(change.sum()) & ~by_rounding
 
 
 def _is_stable(A: Array) -> Bool[Array, ""]:

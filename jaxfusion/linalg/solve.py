@@ -16,7 +16,7 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]
     index = np.arange(n)[:, None]
     for i in range(n):
         # The pivot row is exchanged by selection: a gather would split the loop's kernel.
-        pivot, place = rows[i], i
+        pivot, place = rows[i], jnp.asarray(i)
         for j in range(i + 1, n):
             larger = jnp.abs(rows[j, 0]) > jnp.abs(pivot[0])
             pivot, place = jnp.where(larger, rows[j], pivot), jnp.where(larger, j, place)
