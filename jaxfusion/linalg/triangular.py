@@ -103,7 +103,7 @@ def triangularize(
         return U[:n], matmul(Q.T, beside[order])
     index, dust = jnp.arange(n), 4 * epsilon(root)
 
-    def step(rest: tuple[Array, Array], i: Array) -> tuple[Any, tuple[Array, Array]]:
+    def step(rest: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
         _, reflect = reflector(jnp.where(index == i, rest[0], 0).sum(1))
         (row, root), (turned, beside) = (reflect(rows, dust) for rows in rest)
         # A zero row stands in for the one that leaves. Unrolled, this would compile slowly.

@@ -96,7 +96,14 @@ def test_a_million_steps_in_float32():
     "options",
     [
         {"noise": "block", "cross": False, "predict_first": False},
-        {"noise": "common", "full": False, "states": 9, "sizes": (5, 6)},
+        {
+            "noise": "common",
+            "full": False,
+            "singular": True,
+            "gaps": True,
+            "states": 9,
+            "sizes": (5, 6),
+        },
         {"noise": "exchangeable", "varying": False, "predict_first": False},
     ],
 )
@@ -128,6 +135,13 @@ def test_singular_noise():
     y[2, 1] += 1e-4
     with pytest.raises(jf.FilterError, match=r"step 2.*contradicts"):
         jf.smooth(two_sensors(np.ones((2, 2))), y, METHOD)
+
+
+def test_reading_noise_that_is_the_process_noise():
+    model, y = small_model(F=0.5, Q=2.0, R=0.18, cross_cov=0.6), np.array([1.0, 2.0, 0.5])
+    smoothed, oracle = jf.smooth(model, y, METHOD), Oracle(model, y)
+    assert_moments(smoothed, oracle.smooth())
+    assert_close(smoothed.log_likelihood, oracle.log_likelihood())
 
 
 def test_a_state_known_exactly_stays_known():
