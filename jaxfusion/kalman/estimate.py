@@ -46,7 +46,10 @@ class Estimate(eqx.Module):
 
     @property
     def final(self) -> Gaussian:
-        """The last step's estimate. Use it as a prior, or in `predict`, to resume the run."""
+        """The last step's estimate. Use it as a prior, or in `predict`, to resume the run.
+
+        After a `Diffuse` prior, that needs every state to have been determined.
+        """
         return unchecked_gaussian(self.mean[..., -1, :], self.cov[..., -1, :, :])
 
     @property

@@ -65,7 +65,11 @@ class Flat(NamedTuple):
         """`U` with `U' U = S`, and `W` for which `W' W` is a generalised inverse of `S`."""
         S = self.curvature
         # S has been through many roundings, so only three quarters of its digits are trusted.
-        return semidefinite_root(S, identity_like(S), self.magnitude * epsilon(S) ** -0.25)
+        U, W = semidefinite_root(S, identity_like(S), self.magnitude * epsilon(S) ** -0.25)
+        # A small pivot magnifies the rounding error of later ones, which may be nothing else.
+        spread = matmul(jnp.abs(W), jnp.sqrt(self.magnitude)) ** 2
+        real = (len(S) * epsilon(S) * spread < 0.25)[:, None]
+        return jnp.where(real, U, 0), jnp.where(real, W, 0)
 
     def estimate(self) -> Float[Array, " flat"]:
         """The most likely `d`."""
@@ -83,10 +87,11 @@ class Flat(NamedTuple):
         """Which entries of `reach @ d` move along a direction that no reading has seen."""
         flat, reach = lax.stop_gradient((self, reach))
         U, W = flat.factors()
-        eye = identity_like(U)
-        unseen = eye - matmul(W.T, U)
-        size = eye + jnp.sqrt((W**2).sum(0)[:, None] * flat.magnitude)
-        still = jnp.abs(matmul(reach, unseen)) <= epsilon(U) ** 0.5 * matmul(jnp.abs(reach), size)
+        unseen, root = identity_like(U) - matmul(W.T, U), jnp.sqrt(flat.magnitude)
+        # An error dS turns the unseen directions by S^-1 dS times themselves.
+        turn = matmul(jnp.abs(matmul(matmul(reach, W.T), W)), root)[:, None] * root
+        error = len(U) * epsilon(U) ** 0.75 * matmul(turn + jnp.abs(reach), jnp.abs(unseen))
+        still = jnp.abs(matmul(reach, unseen)) <= error
         return (~still & (diagonal(U) == 0)).any(-1)
 
     def moved(self, transition: Float[Array, "state state"]) -> "Flat":

@@ -186,12 +186,18 @@ def _argument(name: str, node: Any, place: str) -> Any:
         if isinstance(value, np.ndarray) == (name in ("dynamics", "noise", "prior", "own", "rest")):
             raise ValueError(f"{place} cannot be a {type(value).__name__}.")
         return value
-    if not isinstance(node, expected):
+    if type(node) is not expected:
         raise ValueError(f"{place} is not a {expected.__name__}.")
     if name == "blocks":
-        return [_argument("block", each, f"{place}[{i}]") for i, each in enumerate(node)]
-    if name != "sensors":
-        return node
+        return _blocks(node, place)
+    return _sensors(node, place) if name == "sensors" else node
+
+
+def _blocks(node: Any, place: str) -> list[np.ndarray]:
+    return [_argument("block", each, f"{place}[{i}]") for i, each in enumerate(node)]
+
+
+def _sensors(node: Any, place: str) -> dict[str, np.ndarray]:
     sensors = {}
     for i, each in enumerate(node):
         if not isinstance(each, dict) or set(each) != {"name", "matrix"}:

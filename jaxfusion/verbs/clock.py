@@ -49,7 +49,7 @@ def as_times(value: Any, name: str) -> Times:
             f"{name} holds {array.dtype} values. Give numbers or dates; pandas.to_datetime parses "
             "text."
         )
-    array = array.astype({"M": "datetime64[ns]", "m": "timedelta64[ns]", "f": float}.get(kind, int))
+    array = array.astype({"M": "M8[ns]", "m": "m8[ns]", "f": "f8"}.get(kind, "i8"))
     if not (finite := np.isfinite(array)).all():
         row = np.argmin(finite)
         raise ValueError(f"{name} holds {array[row]} at index {row}. Drop readings with no time.")

@@ -34,9 +34,7 @@ def continued(index: Any, steps: int) -> Any:
     if step is None:
         return None
     if isinstance(index, pandas.RangeIndex):
-        return pandas.RangeIndex(
-            index[-1] + step, index[-1] + step * (steps + 1), step, name=index.name
-        )
+        return pandas.RangeIndex(steps, name=index.name) * step + (index[-1] + step)
     spans = {"M": pandas.date_range, "m": pandas.timedelta_range}
     span = spans.get(index.dtype.kind, pandas.period_range)
     return span(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]

@@ -89,9 +89,7 @@ def _stream(name: str, given: Any) -> tuple[Times, np.ndarray]:
     if pandas and isinstance(given, pandas.Series | pandas.DataFrame):
         given = given.index, given
     if not isinstance(given, tuple | list) or len(given) != 2:
-        raise ValueError(
-            f"Give sensor {name!r} as (times, values), or as a Series indexed by time."
-        )
+        raise ValueError(f"Give sensor {name!r} as (times, values), or a Series indexed by time.")
     times = as_times(given[0], f"The time of sensor {name!r}")
     values = as_numbers(given[1], f"Sensor {name!r}")
     if values.ndim not in (1, 2) or len(values) != len(times.values):

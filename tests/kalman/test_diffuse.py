@@ -179,3 +179,19 @@ def test_the_rest_can_be_stationary():
     dynamics = jf.Dynamics(np.diag([0.6, 1]), np.diag([2.0, 1]))
     proper = jf.Diffuse([1], rest=jf.Stationary()).proper(dynamics)
     assert_close(proper.cov, np.diag([2 / (1 - 0.6**2), 0]))
+
+
+@pytest.mark.parametrize("method", [jf.Sequential(), jf.PeiRadman()])
+def test_other_rules_on_many_runs(method):
+    noise = jf.ExchangeableNoise(1.0, 0.4)
+    model = jf.Model(jf.Dynamics(0.9, 0.5), [2.0] * 3, noise, jf.Diffuse())
+    y = np.random.default_rng(0).normal(size=(2, 5, 3))
+    expected = [FlatOracle(model, run).log_likelihood() for run in y]
+    assert_close(jf.log_likelihood(model, y, method), expected)
+
+
+def test_rounding_after_a_long_empty_start_does_not_count_as_a_reading():
+    model = jf.Model(jf.constant_acceleration(1.0, 1e-3), [[[1, 0, 0]]], 1.0, jf.Diffuse())
+    std = jf.filter(model, np.append(np.full(1000, nan), [1, 2, 4])).std
+    np.testing.assert_array_equal(np.isinf(std[999:]).sum(1), [3, 2, 2, 0])
+    assert_close(std[-1, 0], 1.0, 1e-6)
