@@ -44,9 +44,10 @@ def fuse(
     dynamics: Annotated[Dynamics | None, _model("What wanders: the level, or its slope.")] = None,
     noise: Annotated[Noise | None, _model("How the sensors' errors are correlated.")] = None,
     coloured: Annotated[
-        bool, _model("Add errors that persist in time.", None, "--coloured", "--colored")
-    ] = False,
-    gain: Annotated[bool, _model("Fit a gain for each sensor.", None, "--gain")] = False,
+        bool | None,
+        _model("Whether errors persist in time.", None, "--coloured/--white", "--colored"),
+    ] = None,
+    gain: Annotated[bool | None, _model("Whether to fit a gain for each sensor.")] = None,
     fit_rows: Annotated[int | None, _model("The most steps to fit on.", "N", min=100)] = None,
     time: Annotated[
         Texts, _rows("Time column, or 'none'. Repeat for date and time.", "NAME")
@@ -81,7 +82,7 @@ def fuse(
     """Calibrate several sensors of one quantity, and fuse them into one estimate."""
     given = locals()
     # These import pandas, which would slow down --help.
-    from jaxfusion.cli.fusing.calibration import Choices
+    from jaxfusion.cli.fusing.choices import Choices
     from jaxfusion.cli.fusing.run import Files, run
     from jaxfusion.cli.logs import LogError, LogOptions
 
@@ -97,8 +98,8 @@ def fuse(
     except FilterError as error:
         cause = str(error).partition(". ")[0]
         print(
-            f"Error: the filter failed. {cause}. Look for absurd values (--missing) and for sensors "
-            "that are constant or copies (--column), or try a simpler --noise.",
+            f"Error: the filter failed. {cause}. Look for absurd values (--missing) and for "
+            "sensors that are constant or copies (--column), or try a simpler --noise.",
             file=sys.stderr,
         )
         raise typer.Exit(1) from None

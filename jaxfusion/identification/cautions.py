@@ -60,7 +60,7 @@ def of_optimum(
     pull = np.abs(point.gradient)
     doubts = {
         "not converged": (
-            (pull >= pull.max() / 3) & (not converged),
+            (pull >= pull.max() / 3) & (not converged and not found.unbounded.any()),
             f"The search has not converged after {steps} steps, least of all in {{}}. Raise "
             "max_steps, or fit again from this result.",
         ),
@@ -71,9 +71,9 @@ def of_optimum(
         ),
         "boundary": (
             found.boundary & ~found.unbounded,
-            "At a boundary, and so without standard error: {}. The data prefer a noise of zero or "
-            "a perfect correlation, which often makes a filter overconfident. Hold a plausible "
-            "value, or change the model.",
+            "At a boundary, and so without standard error: {}. The data prefer the end of a range, "
+            "such as a noise of zero or a singular covariance, which often makes a filter "
+            "overconfident. Hold a plausible value, or change the model.",
         ),
         "not identifiable": (
             found.unidentified & converged,
@@ -163,7 +163,7 @@ def of_shared_error(
 
 
 @eqx.filter_jit
-def _influence(chart: AbstractChart, x: Array, rivals: Array) -> tuple[Array, Array, Array]:
+def _influence(chart: AbstractChart, x: Any, rivals: Any) -> tuple[Array, Array, Array]:
     """Which coordinates move the covariance of rivals, which move offsets, and which offsets."""
 
     def parts(x: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxfusion.identification.parameters import AbstractParameter, Entry, Real, as_start
 from jaxfusion.models.model import Model
 
-Coordinates = Float[Array, " free"]
+Coordinates = Float[Array | np.ndarray, " free"]
 
 
 class Quantity(NamedTuple):

@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
 
 class _Frame(NamedTuple):
     basis: np.ndarray  # A matrix, or the diagonal of one.
+    units: np.ndarray  # The change of each coordinate alone that the loss would notice.
     flat: np.ndarray  # The curved coordinates that hardly change the loss.
     whole: bool  # Whether all coordinates move.
 
@@ -63,9 +64,19 @@ def minimize(surface: Surface, point: Point, optimizer: Any, max_steps: int) -> 
         other, frame = _descend(surface, inside, max_steps - best.steps)
         steps = best.steps + other.steps
         if other.point.loss > best.point.loss - _margin(surface, best.point):
-            return best._replace(steps=steps)
+            best = best._replace(steps=steps)
+            break
         best = other._replace(steps=steps)
-    return best
+    return _above_rounding(surface, best)
+
+
+def _above_rounding(surface: Surface, outcome: Outcome) -> Outcome:
+    """A likelihood without a maximum draws the search on into rounding error. Step back out."""
+    point = outcome.point
+    while (far := surface.far(point)).any() and surface.fits_rounding(point):
+        point = surface.at(point.x - far * np.sign(point.x))
+        outcome = Outcome(point, False, outcome.steps) if point.loss < math.inf else outcome
+    return outcome
 
 
 def _descend(surface: Surface, point: Point, max_steps: int) -> tuple[Outcome, _Frame]:
@@ -76,8 +87,32 @@ def _descend(surface: Surface, point: Point, max_steps: int) -> tuple[Outcome, _
         point, taken = _round(surface, point, frame, length)
         steps += taken
         if before.loss - point.loss <= max(_CONVERGED / 100, surface.rounding(point)):
-            converged = bool(frame.whole and frame.gain(point) <= _margin(surface, point))
-            return Outcome(point, converged, steps), frame
+            converged = _is_minimum(surface, point, frame)
+            if converged or steps == max_steps or not surface.failures:
+                return Outcome(point, converged, steps), frame
+            before, point, steps = point, _one_at_a_time(surface, point, frame), steps + 1
+            if before.loss - point.loss <= _margin(surface, point):
+                return Outcome(point, converged, steps), frame
+
+
+def _one_at_a_time(surface: Surface, point: Point, frame: _Frame) -> Point:
+    """Where invalid models block the best direction, some coordinates can still move alone."""
+    for i, unit in enumerate(frame.units):
+        direction = np.where(np.arange(len(point.x)) == i, -point.gradient * unit**2, 0)
+        point = _line_search(surface, point, direction)[0] if direction.any() else point
+    return point
+
+
+def _is_minimum(surface: Surface, point: Point, frame: _Frame) -> bool:
+    if not (frame.whole and frame.gain(point) <= _margin(surface, point)):
+        return False
+    # Where the likelihood has no maximum, rounding error ends the search and passes for a steep
+    # curvature. A real one turns the gradient round.
+    for i in np.flatnonzero(surface.curved & (np.abs(point.gradient) > 0.1)):
+        beyond = surface.moved(point, int(i), -0.1 * np.sign(point.gradient[i]))
+        if not beyond.gradient[i] / point.gradient[i] < -1:
+            return False
+    return True
 
 
 def _margin(surface: Surface, point: Point) -> float:
@@ -87,7 +122,8 @@ def _margin(surface: Surface, point: Point) -> float:
 def _frame(surface: Surface, point: Point) -> _Frame:
     size, bounded = len(point.x), surface.links == Link.TANH
     if size > _MOST_WHITENED:
-        return _Frame(np.full(size, (size / surface.count) ** 0.5), np.arange(0), whole=True)
+        units = np.full(size, (size / surface.count) ** 0.5)
+        return _Frame(units, units, np.arange(0), whole=True)
     H = surface.curvature(point)
     flat = np.flatnonzero(surface.curved & (np.diagonal(H) < 1) | bounded & (abs(point.x) > 4))
 
@@ -99,7 +135,8 @@ def _frame(surface: Surface, point: Point) -> _Frame:
         scale[scale == 0] = 1
         values, vectors = np.linalg.eigh(part / scale / scale[:, None])
         values = np.abs(values) + (damping / scale**2) @ vectors**2 + surface.epsilon**0.6
-        return _Frame(vectors / np.sqrt(values) * (moving / scale)[:, None], flat, moving.all())
+        basis = vectors / np.sqrt(values) * (moving / scale)[:, None]
+        return _Frame(basis, 1 / scale, flat, bool(moving.all()))
 
     # While sizes and offsets are far off, correlations would run to 1 to make up for them. And
     # while much is to be gained, a coordinate that hardly matters should not run to its boundary.
@@ -186,13 +223,13 @@ def _follow(surface: Surface, point: Point, optimizer: Any, max_steps: int) -> O
             point, steps = found, steps + 1
             best = point if point.loss < best.loss else best
         if steps == max_steps or before.loss - best.loss < _CONVERGED:
-            converged = _frame(surface, best).gain(best) <= _margin(surface, best)
+            converged = _is_minimum(surface, best, _frame(surface, best))
             if converged or steps == max_steps:
                 return Outcome(best, converged, steps)
 
 
 @eqx.filter_jit
-def _optax_step(optimizer: Any, objective: Objective, state: Any, *point: Array) -> Any:
+def _optax_step(optimizer: Any, objective: Objective, state: Any, *point: Any) -> Any:
     # The optimiser sees the loss for one reading, so that a learning rate suits any length of log.
     x, loss, gradient, count = point
 

@@ -103,7 +103,7 @@ def chart_of(model: Model, free: Any, fixed: Any) -> tuple[FieldChart, list[Quan
     for pattern in wanted:
         if not any(_reaches(pattern, field) for field in available):
             raise selection.unknown(pattern, "free", (field.paths[0] for field in available))
-    places, parameters, quantities = [], [], []
+    places, parameters, quantities = [], [], list[Quantity]()
     for field in available:
         if patterns := [pattern for pattern in wanted if _reaches(pattern, field)]:
             field, parameter = _parameter(model, field, patterns)

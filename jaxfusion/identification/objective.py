@@ -16,6 +16,7 @@ from jaxfusion.identification.reference import ReferenceFirst, with_reference
 from jaxfusion.identification.validity import is_valid
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.status import Failure, Status, flag
+from jaxfusion.linalg.small import epsilon
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
 from jaxfusion.methods.choice import prepare
@@ -129,6 +130,13 @@ def loss_and_gradient(
 ) -> tuple[tuple[Array, Status], Coordinates]:
     """The loss with its status, and its gradient."""
     return objective.summed(lambda part, x: jax.value_and_grad(part.loss, has_aux=True)(x), x)
+
+
+@eqx.filter_jit
+def shaken(readings: Array) -> Array:
+    """The readings with their last quarter of digits changed."""
+    pattern = jnp.sin(jnp.arange(readings.size, dtype=readings.dtype)).reshape(readings.shape)
+    return readings * (1 + epsilon(readings) ** 0.75 * pattern)
 
 
 @eqx.filter_jit

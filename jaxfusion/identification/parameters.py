@@ -258,7 +258,9 @@ class Covariance(AbstractParameter):
         *batch, n, _ = self.start.shape
         used = np.diagonal(self.start, axis1=-2, axis2=-1) > 0
         regular = ~self.singular
-        stds = [Entry("std", i, Link.EXP, (0, math.inf), used[i]) for i in np.ndindex(used.shape)]
+        stds = [
+            Entry("std", i, Link.EXP, (0, math.inf), used.item(i)) for i in np.ndindex(used.shape)
+        ]
         return stds + [
             Entry("corr", (*b, i, j), Link.TANH, (-1, 1), regular[b] & used[b][i] & used[b][j])
             for b in np.ndindex(*batch)

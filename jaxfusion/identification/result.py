@@ -97,7 +97,8 @@ class Fit:
         chart, quantities, surface, point, data, referenced = self._search
         names = np.array([quantity.name for quantity in quantities])
         found = cautions.of_optimum(names, self._uncertainty, self.converged, self.steps, point)
-        found += cautions.of_innovations(self.model, data, quantities)
+        if not self._uncertainty.unbounded.any():
+            found += cautions.of_innovations(self.model, data, quantities)
         if not referenced:
             found += cautions.of_shared_error(
                 chart, point.x.astype(surface.dtype), self.model, names

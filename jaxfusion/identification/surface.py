@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import numpy as np
 
-from jaxfusion.identification.objective import Objective, loss_and_gradient
+from jaxfusion.identification.objective import Objective, loss_and_gradient, shaken
 from jaxfusion.identification.parameters import Link
 from jaxfusion.kalman.status import Status
 
@@ -63,6 +64,17 @@ class Surface:
     def rounding(self, point: Point) -> float:
         """The change of the loss that rounding can account for."""
         return 8 * self.epsilon * (abs(point.loss) + self.count)
+
+    def far(self, point: Point) -> np.ndarray:
+        """Which coordinates have gone a long way toward a boundary."""
+        outward = np.where(self.links == Link.TANH, np.abs(point.x), -point.x)
+        return self.curved & (outward > -math.log(self.epsilon) / 5)
+
+    def fits_rounding(self, point: Point) -> bool:
+        """Whether the model claims to predict even the last digits of the readings."""
+        other = eqx.tree_at(lambda o: o.data.readings, self.objective, replace_fn=shaken)
+        loss = Surface(other, self.links, self.count, self.tick).at(point.x).loss
+        return not abs(loss - point.loss) < self.count / 10
 
     def inward(self, point: Point, coordinate: int) -> float:
         """The direction that leads a curved coordinate away from its nearest boundary."""

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxfusion.identification.charts import AbstractChart
+from jaxfusion.identification.charts import AbstractChart, Coordinates
 from jaxfusion.identification.objective import hessian_product
-from jaxfusion.identification.parameters import Link
 from jaxfusion.identification.surface import Point, Surface
 
 # A loss of log-likelihood that no test would notice.
@@ -42,7 +41,7 @@ class Uncertainty(NamedTuple):
 
 
 @eqx.filter_jit
-def quantities_at(chart: AbstractChart, x: Array) -> tuple[Array, Array]:
+def quantities_at(chart: AbstractChart, x: Coordinates) -> tuple[Array, Array]:
     """The quantities, and their Jacobian in the coordinates."""
     return chart.report(x), jax.jacfwd(chart.report)(x)
 
@@ -51,11 +50,10 @@ def assess(surface: Surface, point: Point, converged: bool, jacobian: np.ndarray
     """The inverse of the observed information, carried to natural units by the delta method."""
     x, size = point.x.astype(surface.dtype), len(point.x)
     axes = np.eye(size, dtype=surface.dtype)
-    H = np.array([hessian_product(surface.objective, x, axis) for axis in axes], float)
+    H = np.stack([hessian_product(surface.objective, x, axis) for axis in axes]).astype(float)
     H = (H + H.T) / 2
     # Rounding, not the likelihood, stopped a search that has gone this far and is still unsettled.
-    far = np.where(surface.links == Link.TANH, np.abs(x), -x) > -math.log(surface.epsilon) / 5
-    unbounded = surface.curved & far & (not converged) & ~(np.abs(point.gradient) < 0.1)
+    unbounded = surface.far(point) & (not converged) & ~(np.abs(point.gradient) < 0.1)
     boundary, idle = unbounded.copy(), ~np.isfinite(np.diagonal(H)) | (np.diagonal(H) == 0)
     for i in np.flatnonzero(surface.curved & ~unbounded & (np.abs(np.diagonal(H)) < 1)):
         boundary[i], idle[i] = _probe(surface, point, int(i))

@@ -1,40 +1,16 @@
 """From a log and the user's choices to a fitted model."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxfusion as jf
-from jaxfusion.cli.fusing.family import ORDERS, Family, Motion
+from jaxfusion.cli.fusing.choices import Choices, settle
 from jaxfusion.cli.fusing.doubts import reworded
+from jaxfusion.cli.fusing.family import ORDERS, Family, Motion
 from jaxfusion.cli.fusing.rows import rows_to_fit
-from jaxfusion.cli.logs import Log, LogError
-from jaxfusion.cli.logs.errors import listed
-
-FEWEST_STEPS = 10
-MOST_FULL, MOST_COLOURED = 16, 7
-MOST_COVARIANCES = 25_000_000
-"""Steps times the square of the number of states."""
-
-_STRUCTURES = {
-    "full": "each sensor has its own noise, and each pair its own correlation",
-    "independent": "each sensor has its own noise, independent of the others'",
-    "common": "each sensor has its own noise, and all share one more",
-    "identical": "all sensors have the same noise, and all pairs the same correlation",
-}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Choices:
-    """The options that shape the model. `None` means "work it out"."""
-
-    dynamics: str | None = None
-    noise: str | None = None
-    coloured: bool = False
-    gain: bool = False
-    fit_rows: int | None = None
+from jaxfusion.cli.logs import Log
 
 
 class Calibration(NamedTuple):
@@ -60,34 +36,12 @@ class Calibration(NamedTuple):
         return self.model.replace(dynamics=motion.dynamics((log.step or log.dt) / self.step))
 
 
-def check_size(log: Log, states: int) -> None:
-    """Refuse a log whose covariances would not fit in memory."""
-    if len(log.readings) > (most := MOST_COVARIANCES // states**2):
-        raise LogError(
-            f"This model has {states} states, for which the limit is {most:,} steps, but the log "
-            f"has {len(log.readings):,}. Give a longer --resample, or --start and --end."
-        )
-
-
-def calibrate(log: Log, choices: Choices, say: Callable[[str], None]) -> Calibration:
+def calibrate(log: Log, asked: Choices, say: Callable[[str], None]) -> Calibration:
     """Fit a model, and `say` what is chosen on the way."""
-    count, dynamics = len(log.names), choices.dynamics or "level"
-    order = ORDERS[dynamics]
-    states = order + count * choices.coloured
-    _check_choices(log, choices)
-    check_size(log, states)
-    most = choices.fit_rows or int(np.clip(800_000 // (count + states) ** 2, 1000, 20_000))
-    rows, note = rows_to_fit(log, most)
+    choices: Any = settle(log, asked, say)
+    count, order = len(log.names), ORDERS[choices.dynamics]
+    rows, note = rows_to_fit(log, choices.fit_rows)
     y, truth = log.readings[rows], None if log.reference is None else log.reference[rows]
-    structure, why = _structure(y, choices.noise)
-    walker = "level" if order == 1 else "slope"
-    say(f"Dynamics: {dynamics}, with a {walker} that is a random walk (--dynamics).")
-    say(f"Noise: {structure}{why}: {_STRUCTURES[structure]} (--noise).")
-    say(
-        f"Errors are {'coloured' if choices.coloured else 'white'} (--coloured), and gains are "
-        f"{'fitted' if choices.gain else '1'} (--gain)."
-        + (" The offsets average zero, for want of a reference." if truth is None else "")
-    )
     say(note)
 
     step = log.step or float(np.median(log.dt))
@@ -97,59 +51,21 @@ def calibrate(log: Log, choices: Choices, say: Callable[[str], None]) -> Calibra
     if truth is not None:
         spread += np.nanmax(np.abs(truth - level))
     vague = jf.Gaussian(np.eye(order)[0] * level, np.eye(order) * (10 * spread) ** 2)
-    family = Family(count, order, structure, truth is None, 1.0 if (dt == 1).all() else dt, vague)
+    family = Family(
+        count, order, choices.noise, truth is None, 1.0 if (dt == 1).all() else dt, vague
+    )
     params = _starting_values(family, y, truth, dt, choices)
     # Without a reference, one offset and one gain only define the scale of the level.
     fixed = [f"{name}[0]" for name in ("offset", "gain") if name in params and truth is None]
-    reference = None if truth is None else np.where(np.arange(states) == 0, truth[:, None], np.nan)
+    first = np.arange(choices.states(count)) == 0
+    reference = None if truth is None else np.where(first, truth[:, None], np.nan)
     fitted = jf.fit_parameters(family, params, y, fixed=fixed, reference=reference)
     say(
         f"Fitted {len(fitted.estimates)} parameters in {fitted.steps} steps: log-likelihood "
         f"{fitted.log_likelihood:,.1f}, AIC {fitted.aic:,.1f}. Checking the fit..."
     )
     warnings = reworded(fitted.warnings, log, coloured=choices.coloured)
-    return Calibration(family.finished(fitted.params, log.names), step, dynamics, warnings)
-
-
-def _check_choices(log: Log, choices: Choices) -> None:
-    count, readings = len(log.names), np.isfinite(log.readings).sum(0)
-    if (steps := np.isfinite(log.readings).any(1).sum()) < FEWEST_STEPS:
-        raise LogError(
-            f"Only {steps} steps have a reading, and a fit needs {FEWEST_STEPS}. Give a longer "
-            "log, a shorter --resample, or a saved --model."
-        )
-    if rare := [name for name, n in zip(log.names, readings, strict=True) if n < 3]:
-        raise LogError(
-            f"{listed(rare)}: fewer than 3 readings cannot give an offset and a noise. Choose the "
-            "other sensors with --column."
-        )
-    if choices.noise == "full" and count > MOST_FULL:
-        raise LogError(
-            f"--noise full takes at most {MOST_FULL} sensors, and there are {count}. Use --noise "
-            "common."
-        )
-    if choices.coloured and count > MOST_COLOURED:
-        raise LogError(
-            f"--coloured takes at most {MOST_COLOURED} sensors, and there are {count}. Choose some "
-            "with --column, or average the colour out with a longer --resample."
-        )
-
-
-def _structure(y: np.ndarray, asked: str | None) -> tuple[str, str]:
-    """The structure of the noise, and the reason if it is not the usual one."""
-    count, seen = y.shape[1], np.isfinite(y).astype(float)
-    together = (seen.T @ seen)[~np.eye(count, dtype=bool)]
-    if count == 1:
-        return "independent", ", as there is one sensor"
-    if asked is not None:
-        return asked, ""
-    if together.max() < 20:
-        return "independent", ", as too few steps have several readings to show a correlation"
-    if count > 10:
-        return "common", ", as there are many sensors"
-    if together.min() < max(20, 5 * count):
-        return "common", ", as some pairs share too few steps for a correlation of their own"
-    return "full", ""
+    return Calibration(family.finished(fitted.params, log.names), step, choices.dynamics, warnings)
 
 
 def _starting_values(
@@ -174,7 +90,7 @@ def _starting_values(
     params = {
         "offset": np.nanmean(errors, axis=0),
         "signal": jf.Positive(changes / 2 / 10 ** (family.order - 1)),
-        "noise": family.starting_noise(variances / (1 + choices.coloured)),
+        "noise": family.starting_noise(variances / (2 if choices.coloured else 1)),
     }
     if choices.gain:
         params["gain"] = np.ones(family.count)

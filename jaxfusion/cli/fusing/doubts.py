@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxfusion.cli.logs import Log
 from jaxfusion.cli.logs.errors import listed, quoted
 from jaxfusion.identification import cautions
@@ -20,8 +22,9 @@ _TEXTS = {
     "not converged": "The fit did not converge, least of all in {}. Try a simpler --noise.",
     "degenerate": "The fit is degenerate in {}: some sensor is constant, or an exact copy of "
     "another or of the reference. Do not trust the standard deviation. Leave it out with --column.",
-    "boundary": "The fit ran to a limit, such as a noise of zero or a correlation of 1, in {}. The "
-    "standard deviation may be too small. Try a simpler --noise, or more of a --reference.",
+    "boundary": "The fit ran to a limit in {}: some noise, or some mix of the sensors' noises, is "
+    "taken as zero. The standard deviation may be far too small. Try a simpler --noise, or more of "
+    "a --reference.",
     "not identifiable": "The log does not determine {}. Try a simpler model, or more of a "
     "--reference.",
 }
@@ -42,17 +45,18 @@ def reworded(warnings: Sequence[cautions.FitWarning], log: Log, *, coloured: boo
             remedy = "a longer --resample" if coloured else "--coloured, a longer --resample"
             found.append(
                 f"The innovations of {sensors} are not white: their errors, or the changes of the "
-                f"quantity, persist in a way that the model lacks. Try {remedy} or other --dynamics."
+                f"quantity, persist in a way that the model lacks. Try {remedy} or other "
+                "--dynamics."
             )
         elif warning.kind in _TEXTS:
             words = list(dict.fromkeys(_in_words(name, log.names) for name in warning.parameters))
             found.append(_TEXTS[warning.kind].format(cautions.listed(words)))
     if log.reference is None:
         found.append(_NO_REFERENCE)
-    elif (known := int((log.reference == log.reference).sum())) < 30:
+    elif (known := int(np.isfinite(log.reference).sum())) < 30:
         found.append(
-            f"The reference has only {known} value{'s' * (known > 1)}, so an error that the sensors "
-            "share is poorly known, and the standard deviation may be too small."
+            f"The reference has only {known} value{'s' * (known > 1)}, so an error that the "
+            "sensors share is poorly known, and the standard deviation may be too small."
         )
     return found
 

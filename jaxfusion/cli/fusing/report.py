@@ -27,12 +27,12 @@ def sensor_table(calibration: Calibration) -> str:
         motion = Motion.of(model.dynamics, order)
         slow = np.asarray(motion.coloured_cov)
         extra["of it coloured"] = [f"{s:.3g}" for s in np.sqrt(np.diagonal(slow))]
-        extra["time constant"] = [f"{calibration.step / r:.3g} s" for r in np.asarray(motion.rates)]
+        extra["time constant"] = [_duration(calibration.step / r) for r in np.asarray(motion.rates)]
         cov = cov + slow
     std = np.sqrt(np.diagonal(cov))
     columns = {
         "sensor": [f"{i + 1} {printable(name)}" for i, name in enumerate(model.sensor_names)],
-        "offset": [rounded(value, s / 10) for value, s in zip(offset, std, strict=True)],
+        "offset": [rounded(value, std.mean() / 10) for value in offset],
         **({"gain": [f"{value:.4f}" for value in gain]} if (gain != 1).any() else {}),
         "noise": [f"{value:.3g}" for value in std],
         **extra,
@@ -49,12 +49,18 @@ def sensor_table(calibration: Calibration) -> str:
         )
     rows = zip(columns["sensor"], correlation, strict=True)
     header = ["correlations", *(str(i + 1) for i in range(len(gain)))]
-    return f"{table}\n\n" + aligned([header, *([n, *(f"{c:.2f}" for c in r)] for n, r in rows)])
+    return f"{table}\n\n" + aligned([header, *([n, *(f"{c:.3f}" for c in r)] for n, r in rows)])
+
+
+def _duration(seconds: float) -> str:
+    units = (("d", 86_400), ("h", 3600), ("min", 60))
+    unit, size = next(((unit, size) for unit, size in units if seconds >= 2 * size), ("s", 1))
+    return f"{seconds / size:.3g} {unit}"
 
 
 def _weights(gain: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """The shares of the calibrated sensors in the best estimate from one full row."""
-    # The bordered system of the least variance without bias, which a singular `cov` leaves solvable.
+    # Least variance without bias, as a bordered system: a singular `cov` leaves it solvable.
     scale = np.trace(cov) or 1.0
     system = np.block([[cov / scale, gain[:, None]], [gain[None], np.zeros((1, 1))]])
     return gain * np.linalg.lstsq(system, np.eye(len(system))[-1])[0][:-1]

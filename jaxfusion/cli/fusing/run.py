@@ -10,7 +10,8 @@ import numpy as np
 
 import jaxfusion as jf
 from jaxfusion.cli.fusing import report, saving
-from jaxfusion.cli.fusing.calibration import Calibration, Choices, calibrate, check_size
+from jaxfusion.cli.fusing.calibration import Calibration, calibrate
+from jaxfusion.cli.fusing.choices import Choices, check_size
 from jaxfusion.cli.logs import (
     Log,
     LogError,
