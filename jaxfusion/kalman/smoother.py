@@ -40,21 +40,33 @@ def smooth(
 
     def step(later: Any, now: Any) -> tuple[Any, Any]:
         u, F, end = now
-        r, N = later if end is None else (jnp.where(end, 0, part) for part in later)
-        m, P, A = u.mean, u.cov, u.contraction
-        spread = matmul(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(N)))) ** 2
-        out = m + matmul(P, r), symmetrize(P - sandwich(P, N)), spread
-        earlier = matmul(u.score + matmul(r, A), F), sandwich(F.T, u.curvature + sandwich(A.T, N))
+        # `size` bounds the terms that made N, and so its rounding error.
+        r, N, size = later if end is None else (jnp.where(end, 0, part) for part in later)
+        m, P, L = u.mean, u.cov, matmul(u.contraction, F)
+        out = m + matmul(P, r), symmetrize(P - sandwich(P, N)), matmul(jnp.abs(P), size) ** 2
+        earlier = (
+            matmul(u.score, F) + matmul(r, L),
+            sandwich(F.T, u.curvature) + sandwich(L.T, N),
+            _bound(u.curvature, F) + _bound(N, L),
+        )
         return earlier, out
 
-    nothing = (jnp.zeros_like(updates.mean[0]), jnp.zeros_like(updates.cov[0]))
+    zero = jnp.zeros_like(updates.mean[0])
+    nothing = (zero, jnp.zeros_like(updates.cov[0]), zero)
     _, (mean, cov, spread) = scan_steps(step, nothing, (updates, F, ends), reverse=True)
 
     # The rounding error of P N P is eps * spread. After a vague prior that is of the order of P
-    # squared, and can exceed the result.
-    lost = (spread * epsilon(cov) ** 0.25 > jnp.abs(diagonal(updates.cov))).any(-1)
+    # squared: far more than the filter's own, and a real share of the result.
+    beyond_filter = spread > 16 * jnp.abs(diagonal(updates.cov))
+    lost = (beyond_filter & (spread * epsilon(cov) ** 0.25 > diagonal(cov))).any(-1)
     cov = lax.cond(lost.any(), _repair, lambda cov, *_: cov, cov, lost, updates, F, ends)
     return unchecked_gaussian(mean, cov)
+
+
+def _bound(N: Array, L: Array) -> Array:
+    """A bound on the square roots of the diagonal of `L' N L`, in which nothing cancels."""
+    N, L = lax.stop_gradient((N, L))
+    return matmul(jnp.sqrt(jnp.abs(diagonal(N))), jnp.abs(L))
 
 
 def _repair(cov: Array, lost: Array, updates: Update, F: Array, ends: Array | None) -> Array:

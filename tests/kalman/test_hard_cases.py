@@ -10,6 +10,7 @@ import jaxfusion as jf
 from tests.support.contract import HALF, assert_gradient, single, two_sensors
 from tests.support.models import small_model
 from tests.support.oracle import Oracle, assert_close, assert_moments
+from tests.support.rational import assert_within_std, exact_moments
 
 nan = np.nan
 WALK = [[1, 1], [0, 1]]
@@ -80,6 +81,15 @@ def test_smoother_after_a_vague_prior():
     expected = np.array([A @ adjugate @ A.T / (J[0] @ adjugate[0]) for A in maps], float)
     model = small_model(F, np.zeros((3, 3)), [[[1, 0, 0]]], 1.0, np.zeros(3), P * np.eye(3))
     assert_close(jf.smooth(model, np.zeros(8)).cov, expected, 1e-6)  # the filter loses eps * P
+
+
+@pytest.mark.parametrize("variance", [1e2, 1e4])
+def test_float32_smoother_loses_no_more_than_the_filter(variance):
+    model = single(tracker(1.0, [[[1, 0]]], P=variance, Q=0.01))
+    y = np.float32([0.1, 2.9, nan, 9.1, 11.5, 15.4])
+    # Rounding P costs eps * P, against smoothed variances of about 1/20.
+    tolerance = 20 * variance * np.finfo(np.float32).eps
+    assert_within_std(jf.smooth(model, y), exact_moments(model, y)[1], tolerance)
 
 
 def test_first_failure_is_kept_and_raised_once_after_the_loop():
