@@ -12,19 +12,14 @@ from jaxfusion.kalman import smoother
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.flat import Augmented, Flat, advance, augment, blanked, first_transition
-from jaxfusion.kalman.predict import motion_of, moving_steps, predict
 from jaxfusion.kalman.rules import AbstractRule
-from jaxfusion.kalman.sensors import lift, lower, sensors_of
 from jaxfusion.kalman.status import Failure, Status, flag
+from jaxfusion.kalman.sweep import Steps, in_blocks, run_steps
 from jaxfusion.kalman.update import Update
 from jaxfusion.linalg.small import matmul
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
-from jaxfusion.models.steps import scan_blocks, scan_steps
-
-_MOST_STEPS = 2048
-_MOST_NUMBERS = 2**21
 
 
 def filter(rule: AbstractRule, model: Model, prior: Diffuse, data: Data) -> Estimate:
@@ -96,35 +91,16 @@ def _forward(
     keep: Callable[[Update, Flat], Any],
 ) -> _Forward:
     """Filter block by block, storing only what `keep` makes of each block."""
-    n, dtype = model.state_size, data.readings.dtype
+    dtype = data.readings.dtype
 
-    def step(belief: Gaussian, now: Any) -> tuple[Gaussian, Update]:
-        motion, evidence = now
-        update = rule.assimilate(lift(predict(belief, motion), motion), evidence)
-        return lower(update, n).belief, update
+    def run(belief: Gaussian, steps: Steps) -> tuple[Update, Array]:
+        return run_steps(rule, belief, steps)[1], steps.motion.transition
 
-    def block(carry: Any, now: Any) -> tuple[Any, Any]:
-        belief, status, start = carry
-        model, data, moves = now
-
-        def run(belief: Gaussian, steps: Any) -> tuple[Update, Array]:
-            motion, evidence = steps
-            updates = scan_steps(step, belief, steps, length=data.steps)[1]
-            return lower(rule.complete(updates, evidence), n), motion.transition
-
-        evidence = rule.condense(sensors_of(model), data.residuals(model), data.observed)
-        steps = motion_of(model, data.inputs, moves), evidence
+    def block(belief: Augmented, steps: Steps, _: None) -> tuple[Augmented, Update, Any]:
         belief, updates, flats = advance(run, belief, steps)
-        status = status.merge(Status.first(updates.failure, start))
-        return (belief, status, start + data.steps), keep(updates, flats)
+        return belief, updates, keep(updates, flats)
 
-    size = _MOST_NUMBERS // (rule.footprint(sensors_of(model)) + n * n)
-    (belief, status, _), kept = scan_blocks(
-        block,
-        (augment(model, prior, dtype), Status.success(), np.int32(0)),
-        (model, data, moving_steps(model, data.steps)),
-        size=min(max(size, 1), _MOST_STEPS),
-    )
+    belief, kept, status = in_blocks(block, augment(model, prior, dtype), rule, model, data)
     undetermined = belief.flat.undetermined(_first_reach(model, prior, dtype)).any()
     total = jnp.where(undetermined, jnp.nan, belief.flat.marginal())
     return _Forward(kept, belief.flat, total, undetermined, status)
