@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxfusion.identification.charts import AbstractChart, Quantity
 from jaxfusion.identification.fields import reading_labels
 from jaxfusion.identification.surface import Point
-from jaxfusion.identification.uncertainty import Uncertainty
+from jaxfusion.identification.uncertainty import Defects
 from jaxfusion.kalman import innovations
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.status import FilterError
@@ -54,7 +54,7 @@ def listed(names: Sequence[str]) -> str:
 
 
 def of_optimum(
-    names: np.ndarray, found: Uncertainty, converged: bool, steps: int, point: Point
+    names: np.ndarray, found: Defects, converged: bool, steps: int, point: Point
 ) -> list[FitWarning]:
     """What is wrong with the point at which the search ended."""
     pull = np.abs(point.gradient)

@@ -13,9 +13,10 @@ from jaxfusion.identification.charts import AbstractChart, Quantity
 from jaxfusion.identification.summary import Summary
 from jaxfusion.identification.surface import Point, Surface
 from jaxfusion.identification.uncertainty import (
+    Defects,
     Interval,
-    Uncertainty,
-    assess,
+    covariance,
+    examine,
     interval,
     quantities_at,
 )
@@ -40,8 +41,8 @@ class Fit:
     """A fitted model, and how far to trust it.
 
     Quantities are reported in natural units, in dicts by name: `noise.std[radar]`,
-    `noise.corr[radar,camera]`. Standard errors and warnings need the exact Hessian, which is
-    compiled and computed when one of them is first read.
+    `noise.corr[radar,camera]`. Standard errors and warnings are computed when first read. The
+    former need the exact Hessian, which takes longer to compile than the fit did.
 
     Attributes:
         model: The fitted model.
@@ -70,10 +71,10 @@ class Fit:
         """The standard error of each. It is NaN at a boundary, and where not identifiable."""
         return self._named(np.sqrt(np.diagonal(self.cov)).tolist())
 
-    @property
+    @cached_property
     def cov(self) -> np.ndarray:
         """The covariance of the estimates, in their order: the inverse observed information."""
-        return self._uncertainty.cov
+        return covariance(self._search.surface, self._search.point, self._defects, self._natural[1])
 
     def intervals(self, level: float = 0.95) -> dict[str, Interval]:
         """Confidence intervals. Those of deviations and correlations stay within their range."""
@@ -96,8 +97,8 @@ class Fit:
         """Reasons to doubt the fit, as sentences that also have a `kind` and `parameters`."""
         chart, quantities, surface, point, data, referenced = self._search
         names = np.array([quantity.name for quantity in quantities])
-        found = cautions.of_optimum(names, self._uncertainty, self.converged, self.steps, point)
-        if not self._uncertainty.unbounded.any():
+        found = cautions.of_optimum(names, self._defects, self.converged, self.steps, point)
+        if not self._defects.unbounded.any():
             found += cautions.of_innovations(self.model, data, quantities)
         if not referenced:
             found += cautions.of_shared_error(
@@ -131,5 +132,5 @@ class Fit:
         return [np.asarray(part, float) for part in quantities_at(self._search.chart, x)]
 
     @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        return assess(self._search.surface, self._search.point, self.converged, self._natural[1])
+    def _defects(self) -> Defects:
+        return examine(self._search.surface, self._search.point, self.converged, self._natural[1])

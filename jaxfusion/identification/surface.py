@@ -88,21 +88,23 @@ class Surface:
         for distance in np.arange(1, reach, STRIDE / 2):
             yield self.moved(point, coordinate, self.inward(point, coordinate) * distance)
 
-    def curvature(self, point: Point) -> np.ndarray:
+    def curvature(self, point: Point, *, central: bool = False) -> np.ndarray:
         """The Hessian by differences of gradients, which needs no further compilation."""
-        columns = np.array([self._column(point, i) for i in range(len(point.x))])
+        sides = (1, -1) if central else (1,)
+        each = [[self._column(point, i, side) for i in range(len(point.x))] for side in sides]
+        columns = np.mean(each, axis=0)
         return (columns + columns.T) / 2
 
-    def _column(self, point: Point, i: int) -> Any:
-        step, column = self.epsilon ** (1 / 3), np.zeros_like(point.x)
-        for _ in range(8):
+    def _column(self, point: Point, i: int, side: int) -> Any:
+        step, column = side * self.epsilon ** (1 / 3), np.zeros_like(point.x)
+        for _ in range(12):
             near = self.moved(point, i, step)
             if near.loss == math.inf:
                 step /= -30
                 continue
             column = (near.gradient - point.gradient) / step
             # The unit of a linear coordinate is a guess, and may be far too small.
-            if self.curved[i] or abs(column[i]) * step**2 > self.epsilon:
+            if self.curved[i] or abs(column[i]) * step**2 > self.epsilon ** (2 / 3):
                 break
-            step *= 1000
+            step *= 30
         return column

@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,20 +24,22 @@ class Interval(NamedTuple):
     upper: float
 
 
-class Uncertainty(NamedTuple):
-    """What the curvature says of each quantity.
+class Defects(NamedTuple):
+    """The quantities that have no standard error.
 
     Attributes:
-        cov: Their covariance, NaN for those in the masks below.
         boundary: At an end of its range.
         unbounded: At an end of its range, with the likelihood still rising steeply.
         unidentified: Moves along a direction in which the likelihood does not fall.
+        firm: The coordinates that have a curvature of their own.
+        ridges: The number of directions among those in which the likelihood does not fall.
     """
 
-    cov: np.ndarray
     boundary: np.ndarray
     unbounded: np.ndarray
     unidentified: np.ndarray
+    firm: np.ndarray
+    ridges: int
 
 
 @eqx.filter_jit
@@ -46,30 +48,43 @@ def quantities_at(chart: AbstractChart, x: Coordinates) -> tuple[Array, Array]:
     return chart.report(x), jax.jacfwd(chart.report)(x)
 
 
-def assess(surface: Surface, point: Point, converged: bool, jacobian: np.ndarray) -> Uncertainty:
-    """The inverse of the observed information, carried to natural units by the delta method."""
-    x, size = point.x.astype(surface.dtype), len(point.x)
-    axes = np.eye(size, dtype=surface.dtype)
-    H = np.stack([hessian_product(surface.objective, x, axis) for axis in axes]).astype(float)
-    H = (H + H.T) / 2
+def examine(surface: Surface, point: Point, converged: bool, jacobian: np.ndarray) -> Defects:
+    """Find boundaries and ridges. Differences of gradients do, and spare a long compilation."""
+    H = surface.curvature(point, central=True)
     # Rounding, not the likelihood, stopped a search that has gone this far and is still unsettled.
-    unbounded = surface.far(point) & (not converged) & ~(np.abs(point.gradient) < 0.1)
-    boundary, idle = unbounded.copy(), ~np.isfinite(np.diagonal(H)) | (np.diagonal(H) == 0)
+    unbounded = surface.far(point) & (not converged) & (np.abs(point.gradient) > 0.1)
+    boundary, idle = unbounded.copy(), np.diagonal(H) == 0
     for i in np.flatnonzero(surface.curved & ~unbounded & (np.abs(np.diagonal(H)) < 1)):
         boundary[i], idle[i] = _probe(surface, point, int(i))
-    rest = np.flatnonzero(~(boundary | idle))
-
-    scale = np.sqrt(np.abs(np.diagonal(H)[rest]))
-    values, vectors = np.linalg.eigh(np.nan_to_num(H[np.ix_(rest, rest)] / scale / scale[:, None]))
+    firm = np.flatnonzero(~(boundary | idle))
+    values, slopes = _principal(H, jacobian, firm)
     # A ridge that bends has a curvature of the order of the gradient left beside it.
-    residual = np.abs(point.gradient[rest] / scale).max(initial=0)
-    firm = values > max(surface.epsilon**0.6, min(residual, 1e-4))
-    slopes = jacobian[:, rest] / scale @ vectors
-    cov = slopes[:, firm] / values[firm] @ slopes[:, firm].T
-    loose = (slopes[:, ~firm] ** 2).sum(1) > 1e-6 * (slopes**2).sum(1)
-    unidentified = (idle | loose) & ~boundary
-    cov[unidentified | boundary] = cov[:, unidentified | boundary] = np.nan
-    return Uncertainty(cov, boundary, unbounded, unidentified)
+    residual = np.abs(point.gradient[firm]) / np.sqrt(np.abs(np.diagonal(H)[firm]))
+    ridges = int((values < max(surface.epsilon**0.5, min(residual.max(initial=0), 1e-4))).sum())
+    loose = (slopes[:, :ridges] ** 2).sum(1) > 1e-6 * (slopes**2).sum(1)
+    return Defects(boundary, unbounded, (idle | loose) & ~boundary, firm, ridges)
+
+
+def covariance(
+    surface: Surface, point: Point, defects: Defects, jacobian: np.ndarray
+) -> np.ndarray:
+    """The inverse of the exact Hessian, carried to natural units by the delta method."""
+    x, axes = point.x.astype(surface.dtype), np.eye(len(point.x), dtype=surface.dtype)
+    H = np.stack([hessian_product(surface.objective, x, axis) for axis in axes]).astype(float)
+    values, slopes = _principal((H + H.T) / 2, jacobian, defects.firm)
+    values, slopes = values[defects.ridges :], slopes[:, defects.ridges :]
+    cov = slopes / np.where(values > 0, values, np.nan) @ slopes.T
+    without = defects.unidentified | defects.boundary
+    cov[without] = cov[:, without] = np.nan
+    return cov
+
+
+def _principal(H: np.ndarray, jacobian: np.ndarray, kept: np.ndarray) -> tuple[Any, Any]:
+    """The eigenvalues of `H` at unit diagonal, and how each direction moves each quantity."""
+    scale = np.sqrt(np.abs(np.diagonal(H)[kept]))
+    scale[~(scale > 0)] = 1
+    values, vectors = np.linalg.eigh(np.nan_to_num(H[np.ix_(kept, kept)] / scale / scale[:, None]))
+    return values, jacobian[:, kept] / scale @ vectors
 
 
 def _probe(surface: Surface, point: Point, i: int) -> tuple[bool, bool]:

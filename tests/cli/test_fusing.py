@@ -66,6 +66,14 @@ def test_a_long_log_is_sampled_without_losing_a_sensor_or_the_reference():
     assert f"uses {len(rows):,} of the 100,000 steps" in note
 
 
+def test_a_long_log_with_few_gaps_is_fitted_on_full_rows():
+    y = np.where(np.random.default_rng(0).random((50_000, 8)) < 0.02, np.nan, 1)
+    rows, note = rows_to_fit(log_of(y), 20_000)
+    assert np.isfinite(y[rows]).all()
+    assert 16_000 < len(rows) < 20_000
+    assert "less those at which a sensor has no reading" in note
+
+
 def test_a_trend_with_coloured_errors_is_the_exact_step_of_its_equation():
     family = Family(2, 2, "common", False, 1.0, jf.Gaussian(np.zeros(2), np.eye(2)))
     noise = {"own": np.array([1.0, 2.0]), "shared": 0.5}

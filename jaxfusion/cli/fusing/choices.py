@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfusion.cli.fusing.family import ORDERS
+from jaxfusion.cli.fusing.rows import has_few_gaps
 from jaxfusion.cli.logs import Log, LogError
 from jaxfusion.cli.logs.errors import listed
 
@@ -73,7 +74,8 @@ def settle(log: Log, asked: Choices, say: Callable[[str], None]) -> Choices:
 
     chosen = Choices(dynamics=dynamics, noise=noise, coloured=coloured, gain=gain)
     check_size(log, chosen.states(count))
-    rows = int(np.clip(1_600_000 // (count + chosen.states(count)) ** 2, 2000, 20_000))
+    effort = 1_600_000 if has_few_gaps(log) else 300_000
+    rows = int(np.clip(effort // (count + chosen.states(count)) ** 2, 2000, 20_000))
     return dataclasses.replace(chosen, fit_rows=asked.fit_rows or rows)
 
 
