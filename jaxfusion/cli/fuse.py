@@ -45,7 +45,7 @@ def fuse(
     noise: Annotated[Noise | None, _model("How the sensors' errors are correlated.")] = None,
     coloured: Annotated[
         bool | None,
-        _model("Whether errors persist in time.", None, "--coloured/--white", "--colored"),
+        _model("Whether errors persist in time.", None, "--coloured/--white"),
     ] = None,
     gain: Annotated[bool | None, _model("Whether to fit a gain for each sensor.")] = None,
     fit_rows: Annotated[int | None, _model("The most steps to fit on.", "N", min=100)] = None,

@@ -57,7 +57,7 @@ class Objective(eqx.Module):
         worst = jnp.argmax(codes)
         return -(self.weights * values).sum(), Status(codes[worst], jnp.maximum(steps[worst], 0))
 
-    def summed(self, function: Callable[..., Any], *args: Array) -> Any:
+    def summed(self, function: Callable[..., Any], *args: Coordinates) -> Any:
         """`function(self, *args)`, over all devices: floats are added, integers take their most."""
         if self.mesh is None:
             return function(self, *args)

@@ -43,7 +43,7 @@ class Defects(NamedTuple):
 
 
 @eqx.filter_jit
-def quantities_at(chart: AbstractChart, x: Coordinates) -> tuple[Array, Array]:
+def quantities_at(chart: AbstractChart, x: Coordinates) -> tuple[Coordinates, Array]:
     """The quantities, and their Jacobian in the coordinates."""
     return chart.report(x), jax.jacfwd(chart.report)(x)
 
