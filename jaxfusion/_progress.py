@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[Callable[[int], None]]:
-    """Give a function that advances a bar. With `show=None`, only a terminal or notebook gets one."""
+def progress_bar(
+    label: str, total: int | None, show: bool | None
+) -> Iterator[Callable[[int], None]]:
+    """Give a function that advances a bar. By default only a terminal or notebook gets one."""
     if show is False:
         yield lambda count: None
         return

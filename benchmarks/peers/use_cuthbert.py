@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 from cuthbert.gaussian import kalman
 
-
 from benchmarks.workloads import jitted, matrices
 
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
-
 from benchmarks.workloads import jitted, matrices
 
 
@@ -26,7 +25,7 @@ def _log_likelihood(problem):
 
 
 def sweep(problem):
-    return jitted(jax.vmap(_log_likelihood(problem), (0, None)), problem.parameters, problem.y[0])
+    return jitted(jax.vmap(lambda p: _log_likelihood(problem)(p, problem.y[0])), problem.parameters)
 
 
 def gradient(problem):

@@ -21,8 +21,8 @@ def series(problem):
 
 
 def sweep(problem):
-    each = jax.vmap(lambda p, y: jf.log_likelihood(problem.build(p), y), (0, None))
-    return jitted(each, problem.parameters, problem.y[0])
+    each = jax.vmap(lambda p: jf.log_likelihood(problem.build(p), problem.y[0]))
+    return jitted(each, problem.parameters)
 
 
 def gradient(problem):

@@ -112,7 +112,7 @@ def _draw(test: Any, model: jf.Model, estimate: jf.Estimate, study: Any) -> Any:
     ).set(ylabel="pressure (hPa)", title="JFK's pressure, estimated from two other airports")
 
     errors = corrected - test[["JFK"]].to_numpy()
-    axes["errors"].scatter(*errors.T, s=8, alpha=0.15, color="0.3", linewidths=0)
+    axes["errors"].scatter(errors[:, 0], errors[:, 1], s=8, alpha=0.15, color="0.3", linewidths=0)
     for name, cov in [
         (_CORRELATED, np.asarray(model.noise_cov)),
         (_INDEPENDENT, np.diag(np.diagonal(model.noise_cov))),

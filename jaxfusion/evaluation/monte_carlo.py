@@ -74,7 +74,9 @@ def monte_carlo(
     """
     check_model(model)
     if not checks.is_concrete((key, model, inputs, methods)):
-        raise ValueError("monte_carlo cannot be traced. Under jit or grad, use simulate and filter.")
+        raise ValueError(
+            "monte_carlo cannot be traced. Under jit or grad, use simulate and filter."
+        )
     checks.check_count(runs, "runs", least=2)
     checks.check_count(steps, "steps")
     check_steps(model, steps, f"steps is {steps}")

@@ -19,10 +19,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfusion.kalman import weighting
+from jaxfusion.kalman.information import update_information
 from jaxfusion.kalman.rules import AbstractRule, Observed, Values
 from jaxfusion.kalman.sensors import Sensors
 from jaxfusion.kalman.status import Failure, flag
-from jaxfusion.kalman.update import Update, update_information
+from jaxfusion.kalman.update import Update
 from jaxfusion.linalg.small import diagonal, epsilon, matmul
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import map_steps, stepped
@@ -74,27 +75,24 @@ class Compressed(AbstractRule):
     """Readings compressed ahead of the loop. It needs the inverse of the sensors' own noise."""
 
     def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Information:
-        def compress(observed: Observed) -> tuple[Precision, Array, Array]:
-            precision = map_steps(_precision, sensors, observed)
-            return precision, *map_steps(_project, sensors, observed, values, precision)
-
-        return Information(*compress(observed), sensors, values, observed)
+        precision = map_steps(_precision, sensors, observed)
+        vector, shared = map_steps(_project, sensors, observed, values, precision)
+        return Information(precision, vector, shared, sensors, values, observed)
 
     def assimilate(self, belief: Gaussian, evidence: Information) -> Update:
-        return update_information(belief, evidence.precision.matrix, evidence.vector)
+        precision, eps = evidence.precision, epsilon(belief.cov)
+        update = update_information(belief, precision.matrix, evidence.vector)
+        # An error dJ in the information changes the covariance by the fraction dJ P of itself.
+        loss = eps * matmul(precision.magnitude, jnp.abs(diagonal(update.cov)))
+        return update._replace(code=flag(loss > eps ** (1 / 3), Failure.ILL_CONDITIONED))
 
     def complete(self, updates: Update, evidence: Information) -> Update:
-        precision, eps = evidence.precision, epsilon(updates.cov)
-        # An error dJ in the information changes the covariance by the fraction dJ P of itself.
-        loss = eps * (precision.magnitude * jnp.abs(diagonal(updates.cov))).sum(-1)
+        precision = evidence.precision
         return updates._replace(
             log_det=updates.log_det + precision.log_det,
             misfit=updates.misfit + map_steps(_misfit, evidence, updates.mean),
             used=updates.used + precision.used,
-            code=jnp.maximum(
-                flag(loss > eps ** (1 / 3), Failure.ILL_CONDITIONED),
-                flag(precision.singular, Failure.SINGULAR_NOISE),
-            ),
+            code=jnp.maximum(updates.code, flag(precision.singular, Failure.SINGULAR_NOISE)),
         )
 
     def footprint(self, sensors: Sensors) -> int:

@@ -4,10 +4,12 @@ import abc
 from typing import Any, final
 
 import equinox as eqx
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfusion.kalman.sensors import Sensors
 from jaxfusion.kalman.update import Update, update
+from jaxfusion.linalg.small import SMALL, whitener
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.models.steps import stepped
 
@@ -46,6 +48,7 @@ class Rows(eqx.Module):
     noise_cov: Float[Array, "*time reading reading"] = eqx.field(metadata=stepped(2))
     values: Float[Array, "*time reading"] = eqx.field(metadata=stepped(1))
     observed: Bool[Array, "*time reading"] | None = eqx.field(metadata=stepped(1))
+    least_pivots: Float[Array, " reading"] | None = None
 
 
 @final
@@ -53,9 +56,12 @@ class Stacked(AbstractRule):
     """All readings at once. It takes any `R`, at a cost cubic in their number."""
 
     def condense(self, sensors: Sensors, values: Values, observed: Observed) -> Rows:
-        return Rows(sensors.matrix, sensors.noise.matrix(values.shape[-1]), values, observed)
+        R, least = sensors.noise.matrix(values.shape[-1]), None
+        if max(sensors.matrix.shape[-2:]) > SMALL and R.ndim == 2 and not sensors.lifted:
+            # S >= R, and no gap can take a reading's variance below that given all the others.
+            least = 1 / (whitener(lax.stop_gradient(R))[0] ** 2).sum(0)
+        return Rows(sensors.matrix, R, values, observed, least)
 
     def assimilate(self, belief: Gaussian, evidence: Rows) -> Update:
-        return update(
-            belief, evidence.matrix, evidence.noise_cov, evidence.values, evidence.observed
-        )
+        reading = (evidence.matrix, evidence.noise_cov, evidence.values, evidence.observed)
+        return update(belief, *reading, least_pivots=evidence.least_pivots)

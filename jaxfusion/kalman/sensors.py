@@ -26,11 +26,15 @@ from jaxfusion.models.steps import stepped
 
 @final
 class Sensors(eqx.Module):
-    """Readings `matrix @ lifted state + noise`, the noise being independent of that state."""
+    """Readings `matrix @ lifted state + noise`, the noise being independent of that state.
+
+    `lifted` is false if the state is known to be the plain one, with a true covariance.
+    """
 
     matrix: Float[Array, "*time reading lifted"] = eqx.field(metadata=stepped(2))
     noise: AbstractNoise
     sizes: tuple[int, ...] = eqx.field(static=True)
+    lifted: bool = eqx.field(static=True, default=True)
 
 
 def sensors_of(model: Model) -> Sensors:
@@ -40,7 +44,7 @@ def sensors_of(model: Model) -> Sensors:
         parts = (matrix, model.cross_cov.mT)
         time = jnp.broadcast_shapes(*(part.shape[:-2] for part in parts))
         matrix = jnp.concatenate([jnp.broadcast_to(p, time + p.shape[-2:]) for p in parts], -1)
-    return Sensors(matrix, model.noise, model.sensor_sizes)
+    return Sensors(matrix, model.noise, model.sensor_sizes, model.cross_cov is not None)
 
 
 def lift(predicted: Gaussian, motion: Motion) -> Gaussian:

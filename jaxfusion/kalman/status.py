@@ -134,7 +134,16 @@ def raise_on_failure(result: Tree, status: Status) -> Tree:
     # Each array depends on the check separately. The check then survives whichever of them the
     # caller uses, and the others can still be dropped by the compiler.
     passed = _check(status)
-    return jax.tree.map(lambda array: jnp.where(passed, array, jnp.zeros_like(array)), result)
+
+    def guard(array: Array) -> Array:
+        # Rewriting one cell, in place, is enough, and saves a pass over the array.
+        origin = (0,) * array.ndim
+        cell = lax.slice(array, origin, [min(size, 1) for size in array.shape])
+        return lax.dynamic_update_slice(
+            array, jnp.where(passed, cell, jnp.zeros_like(cell)), origin
+        )
+
+    return jax.tree.map(lambda array: guard(jnp.asarray(array)), result)
 
 
 def _raise(status: Status) -> np.bool_:

@@ -20,8 +20,8 @@ from jaxfusion.models.steps import scan_blocks, scan_steps
 Carry = TypeVar("Carry")
 
 # A block is long enough to make its set-up negligible, and short enough to stay in the cache.
-_MOST_STEPS = 2048
-_MOST_NUMBERS = 2**21
+_MOST_STEPS = 1024
+_MOST_NUMBERS = 2**23
 
 
 class Steps(NamedTuple):

@@ -1,30 +1,27 @@
 """The measurement update.
 
-`_correct` is the update. `update` and `update_information` bring a reading into a form in which it
-is safe: the first from a matrix and a noise covariance, the second from their compressed form.
+`correct` is the update. `update` brings any reading into a form in which it is safe, and
+`information.update_information` does so for compressed ones.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion.kalman.status import Failure, flag
-from jaxfusion.linalg.loops import kernel
 from jaxfusion.linalg.small import (
-    SMALL,
     diagonal,
+    divider,
     epsilon,
     from_diagonal,
     identity_like,
     matmul,
     restrict,
     sandwich,
-    semidefinite_root,
-    solver,
     symmetrize,
     whitener,
 )
@@ -100,26 +97,34 @@ def no_update(belief: Gaussian) -> Update:
     )
 
 
-def _correct(so_far: Update, H: Array, R: Array | None, y: Array) -> Update:
-    """Add the reading `y = H x + v` to an update. `S` must be definite; `R = None` means `I`."""
+def correct(so_far: Update, H: Array, R: Array, y: Array) -> tuple[Update, Array]:
+    """Add the reading `y = H x + v` to an update, all but its `log_det`. Also return the pivots of
+    `S`, which must be definite."""
     m, P = so_far.mean, so_far.cov
-    HP, HA, e = matmul(H, P), matmul(H, so_far.contraction), y - matmul(H, m)
-    solve, log_det = solver(matmul(HP, H.T) + (identity_like(H) if R is None else R))
-    K, u = solve(HP).T, solve(e)
+    PH, HA, e = matmul(P, H.T), matmul(H, so_far.contraction), y - matmul(H, m)
+    divide, pivots = divider(matmul(H, PH) + R)
+    K, u = divide(PH), divide(e)
     # Joseph's form, (I - K H) P (I - K H)' + K R K', with the products in their cheapest order. The
     # second factor removes what cancelled in the first.
-    AP = P - matmul(K, HP)
+    AP = P - matmul(K, PH.T)
     # What is pure rounding would survive it if P is vague enough. Drop the value, keep the slope.
     AP -= lax.stop_gradient(jnp.where(jnp.abs(AP) < 4 * epsilon(P) * jnp.abs(P), AP, 0))
-    cov = AP - matmul(matmul(AP, H.T) - (K if R is None else matmul(K, R)), K.T)
-    return so_far._replace(
+    updated = so_far._replace(
         mean=m + matmul(K, e),
-        cov=cov,
+        cov=AP - matmul(matmul(AP, H.T) - matmul(K, R), K.T),
         score=so_far.score + matmul(u, HA),
-        curvature=so_far.curvature + matmul(HA.T, solve(HA)),
+        curvature=so_far.curvature + matmul(divide(HA.T), HA),
         contraction=so_far.contraction - matmul(K, HA),
-        log_det=so_far.log_det + log_det,
         misfit=so_far.misfit + matmul(e, u),
+    )
+    return updated, pivots
+
+
+def _correct_rows(m: Array, P: Array, H: Array, R: Array, y: Array, used: Array) -> Update:
+    """The update with the `used` rows. The others must be zero in `H` and `y`."""
+    result, pivots = correct(no_update(unchecked_gaussian(m, P)), H, restrict(R, used), y)
+    return result._replace(
+        cov=symmetrize(result.cov), log_det=jnp.log(pivots).sum(), used=used.sum(dtype=P.dtype)
     )
 
 
@@ -129,28 +134,43 @@ def update(
     noise_cov: Float[Array, "reading reading"],
     reading: Float[Array, " reading"],
     observed: Bool[Array, " reading"] | None = None,
+    *,
+    least_pivots: Float[Array, " reading"] | None = None,
 ) -> Update:
     """Condition on `reading = matrix @ state + noise`. Either covariance may be singular.
 
     A reading that the earlier ones and the belief determine exactly is left out, of the likelihood
     too. If it disagrees with them, the code says so.
+
+    `least_pivots` bounds from below the variance of each innovation given the others. Where that
+    shows `S` to be far from singular, half of the work is skipped.
     """
     m, P, H, R, y = belief.mean, belief.cov, matrix, noise_cov, reading
     if observed is not None:
         H, y = jnp.where(observed[:, None], H, 0), jnp.where(observed, y, 0)
         R = jnp.where(observed[:, None] & observed, R, 0)
+    if least_pivots is None:
+        return _guarded(m, P, H, R, y)
+
+    seen = jnp.ones(len(y), bool) if observed is None else observed
+    safe = (least_pivots > epsilon(P) ** (1 / 3) * _magnitude(P, H, R)).all()
+    return lax.cond(safe, functools.partial(_correct_rows, used=seen), _guarded, m, P, H, R, y)
+
+
+def _magnitude(P: Array, H: Array, R: Array) -> Array:
+    """The size of the terms on the diagonal of `S`, before any cancel."""
+    return (jnp.abs(H) * jnp.sqrt(jnp.abs(diagonal(P)))).sum(-1) ** 2 + jnp.abs(diagonal(R))
+
+
+def _guarded(m: Array, P: Array, H: Array, R: Array, y: Array) -> Update:
     T, useful, resolution = _decorrelate(*lax.stop_gradient((P, H, R)))
     e = matmul(T, y - matmul(H, m))
     size = matmul(jnp.abs(T), jnp.abs(y) + matmul(jnp.abs(H), jnp.abs(m)))
     impossible = ~useful & (jnp.abs(e) > 10 * resolution + epsilon(P) ** 0.5 * size)
     H = jnp.where(useful[:, None], matmul(T, H), 0)
-    start = no_update(unchecked_gaussian(jnp.zeros_like(m), P))
-    result = _correct(start, H, restrict(sandwich(T, R), useful), jnp.where(useful, e, 0))
+    result = _correct_rows(jnp.zeros_like(m), P, H, sandwich(T, R), jnp.where(useful, e, 0), useful)
     return result._replace(
-        mean=m + result.mean,
-        cov=symmetrize(result.cov),
-        used=useful.sum(dtype=P.dtype),
-        code=flag(impossible.any(), Failure.IMPOSSIBLE_READING),
+        mean=m + result.mean, code=flag(impossible.any(), Failure.IMPOSSIBLE_READING)
     )
 
 
@@ -167,7 +187,7 @@ def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
     eps = epsilon(P)
     rounding = 2 * (len(R) + len(P)) * eps
     state_std, noise_std = jnp.sqrt(jnp.abs(diagonal(P))), jnp.sqrt(jnp.abs(diagonal(R)))
-    scale = matmul(jnp.abs(H), state_std) ** 2 + noise_std**2
+    scale = _magnitude(P, H, R)
     T = identity_like(R)
     if len(R) > 1:
         shift = jnp.where(scale > 0, rounding * scale, 1)
@@ -184,56 +204,3 @@ def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
     cancelled = (signal < 0) & (jnp.abs(signal + noise) <= noise_floor + leak * scale)
     redundant = (noiseless & (jnp.abs(signal) <= floor)) | cancelled
     return T, ~redundant, jnp.sqrt(floor)
-
-
-def update_information(
-    belief: Gaussian, matrix: Float[Array, "state state"], vector: Float[Array, " state"]
-) -> Update:
-    """Condition on readings given as `matrix = H' R^-1 H` and `vector = H' R^-1 y`.
-
-    The matrix may be singular. These two do not hold all of the likelihood: what is left is the
-    log-density of `N(0, R)` at `y - H mean`, with the updated mean. Split this way, every term is
-    of the size of a residual, however large the readings are.
-    """
-    mean, cov, score, curvature, contraction, log_det = _inform(
-        belief.mean, belief.cov, matrix, vector
-    )
-    misfit = (score * matmul(belief.cov, score)).sum()
-    zero, ok = jnp.zeros((), cov.dtype), jnp.zeros((), jnp.int32)
-    return Update(mean, cov, score, curvature, contraction, log_det, misfit, zero, ok)
-
-
-@jax.custom_jvp
-@jax.jit
-def _inform(m: Array, P: Array, J: Array, b: Array) -> tuple[Array, ...]:
-    # With C' C = J and C' z = b, the readings are as good as z = C x + unit noise.
-    result = no_update(unchecked_gaussian(m, P))
-    C, z = semidefinite_root(J, b[:, None])
-    # Row by row needs no second factorisation, but only one product of large matrices is fast.
-    size = 1 if len(J) <= SMALL else len(J)
-    for i in range(0, len(J), size):
-        result = _correct(result, C[i : i + size], None, z[i : i + size, 0])
-    return tuple(result._replace(cov=symmetrize(result.cov))[:6])
-
-
-@_inform.defjvp
-def _inform_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    # A root of J has no derivative where its rank changes, but the update is smooth there:
-    #     A = (I + P J)^-1,  cov = A P,  curvature = J A,  score = A' (b - J m),
-    #     mean = m + P score,  log_det = log det(I + P J).
-    # Differentiating these leaves only products of the results.
-    dm, dP, dJ, db = tangents
-    # JAX 0.10 forgets this rule in a scan that it has differentiated once, which would spoil second
-    # derivatives. It cannot look into a kernel.
-    results = mean, cov, score, curvature, A, _ = kernel(lambda: _inform(*primals))
-    push, pull = dm + matmul(dP, score), db - matmul(dJ, mean)
-    return results, (
-        matmul(A, push) + matmul(cov, pull),
-        sandwich(A, dP) - sandwich(cov, dJ),
-        matmul(pull, A) - matmul(curvature, push),
-        sandwich(A.T, dJ) - sandwich(curvature, dP),
-        -matmul(matmul(A, dP), curvature) - matmul(matmul(cov, dJ), A),
-        (curvature * dP + cov * dJ).sum(),
-    )

@@ -5,6 +5,7 @@ these functions are therefore plain array arithmetic. Above that size a library 
 one, and unrolling would make compilation slow. Use `jax.vmap` for stacks of matrices.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-SMALL = 8
+SMALL = 12
+
+# Up to this many rows a loop over them is written out. Beyond, that only slows compilation.
+UNROLLED = 4
 
 
 def epsilon(array: Array | np.ndarray) -> float:
@@ -43,6 +47,19 @@ def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 def sandwich(a: Float[Array, "k n"], b: Float[Array, "n n"]) -> Float[Array, "k k"]:
     """`a @ b @ a'`."""
     return matmul(matmul(a, b), a.T)
+
+
+@jax.jit
+def termwise_sandwich(a: Float[Array, "k n"], b: Float[Array, "n n"]) -> Float[Array, "k k"]:
+    """`sandwich` with its sums written out, if they are short. It compiles more slowly, but under a
+    wide `vmap` XLA cannot hand it to a library that is slow on tiny matrices."""
+    if len(b) > UNROLLED:
+        return sandwich(a, b)
+
+    def product(a: Array, b: Array) -> Array:
+        return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
+
+    return product(product(a, b), a.T)
 
 
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
@@ -75,17 +92,19 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
         root = lax.linalg.cholesky(cov)
         return jsl.solve_triangular(root, identity_like(cov), lower=True), diagonal(root) ** 2
     _, inverse, pivots = _eliminate(cov, identity_like(cov), floor=None)
-    return inverse, pivots
+    return inverse * lax.rsqrt(pivots)[:, None], pivots
 
 
-def solver(cov: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
-    """A function that applies the inverse of a positive definite `cov`, and its log-determinant."""
-    if len(cov) == 1:
-        variance = cov.reshape(())
-        inverse = 1 / variance
-        return lambda rhs: rhs * inverse, jnp.log(variance)
-    W, pivots = whitener(cov)
-    return lambda rhs: matmul(W.T, matmul(W, rhs)), jnp.log(pivots).sum()
+def divider(cov: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, " n"]]:
+    """The function `a -> a cov^-1` for a positive definite `cov`, and the pivots of `cov`.
+
+    It divides on the right because XLA's fast CPU product takes no transposed left operand.
+    """
+    if len(cov) > 1:
+        W, pivots = whitener(cov)
+        return lambda a: matmul(matmul(a, W.T), W), pivots
+    inverse = 1 / cov[0, 0]
+    return lambda a: a * inverse, cov[0]
 
 
 def semidefinite_root(
@@ -97,9 +116,18 @@ def semidefinite_root(
     number of size `magnitude` (by default its own variance), is zero in both results. Derivatives
     are finite, and exact along changes that keep the rank.
     """
+    rows, solution, pivots = semidefinite_factors(cov, rhs, magnitude)
+    scale = lax.rsqrt(pivots)[:, None]
+    return rows * (pivots[:, None] * scale), solution * scale
+
+
+def semidefinite_factors(
+    cov: Float[Array, "n n"], rhs: Float[Array, "n k"], magnitude: Float[Array, " n"] | None = None
+) -> tuple[Float[Array, "n n"], Float[Array, "n k"], Float[Array, " n"]]:
+    """`semidefinite_root` without square roots: a unit triangular `U`, `X`, and the pivots `d` of
+    `U' diag(d) U = cov`. A dependent row is zero in `U` and `X`, and has a pivot of one."""
     magnitude = diagonal(cov) if magnitude is None else magnitude
-    root, solution, _ = _eliminate(cov, rhs, 4 * len(cov) * epsilon(cov) * jnp.abs(magnitude))
-    return root, solution
+    return _eliminate(cov, rhs, 4 * len(cov) * epsilon(cov) * jnp.abs(magnitude))
 
 
 def semidefinite_whitener(
@@ -110,25 +138,35 @@ def semidefinite_whitener(
 
 
 def _eliminate(cov: Array, rhs: Array, floor: Array | None) -> tuple[Array, Array, Array]:
-    """Cholesky elimination, skipping pivots at or below `floor`.
+    """Gaussian elimination, skipping pivots at or below `floor`.
 
-    `cov` and `rhs` stay apart, so that under `vmap` over `rhs` the root is computed once.
+    `cov` and `rhs` stay apart, so that under `vmap` over `rhs` the factors are computed once.
     """
     n = len(cov)
+    index = np.arange(n)
+
+    def entry(array: Array, i: int | Array) -> Array:
+        if isinstance(i, int):
+            return array[i]
+        # Under vmap, indexing would become a gather.
+        return jnp.where(jnp.expand_dims(index == i, range(1, array.ndim)), array, 0).sum(0)
 
     def step(rest: tuple[Array, Array], i: int | Array) -> tuple[Any, tuple[Array, Array, Array]]:
         cov, rhs = rest
-        pivot = cov[i, i]
-        if floor is None:
-            scale = lax.rsqrt(pivot)
-        else:
-            skip = pivot <= floor[i]
-            scale = jnp.where(skip, 0, lax.rsqrt(jnp.where(skip, 1, pivot)))
-        row, solved = jnp.where(np.arange(n) >= i, cov[i], 0) * scale, rhs[i] * scale
-        return (cov - row[:, None] * row, rhs - row[:, None] * solved), (row, solved, pivot)
+        row, solved = entry(cov, i), entry(rhs, i)
+        pivot, kept = entry(row, i), index >= i
+        if floor is not None:
+            skip = pivot <= entry(floor, i)
+            pivot, kept, solved = (
+                jnp.where(skip, 1, pivot),
+                kept & ~skip,
+                jnp.where(skip, 0, solved),
+            )
+        unit = jnp.where(kept, row * (1 / pivot), 0)
+        return (cov - unit[:, None] * row, rhs - unit[:, None] * solved), (unit, solved, pivot)
 
-    if n > SMALL:
-        return lax.scan(step, (cov, rhs), jnp.arange(n))[1]
+    if n > UNROLLED:
+        return lax.scan(step, (cov, rhs), index)[1]
     rest, steps = (cov, rhs), []
     for i in range(n):
         rest, out = step(rest, i)

@@ -22,11 +22,12 @@ from jaxtyping import Array, Bool, Float
 from jaxfusion.kalman import smoother
 from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
+from jaxfusion.kalman.information import update_information
 from jaxfusion.kalman.predict import Motion, motion_of, moving_steps, predict
 from jaxfusion.kalman.rules import AbstractRule, Stacked
 from jaxfusion.kalman.sensors import lift, lower, sensors_of
 from jaxfusion.kalman.status import Failure, Status, flag
-from jaxfusion.kalman.update import Update, no_update, update_information
+from jaxfusion.kalman.update import Update, no_update
 from jaxfusion.linalg.small import epsilon, identity_like, matmul, sandwich, symmetrize
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.weighted import WeightedMeasurement

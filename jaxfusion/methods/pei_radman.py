@@ -20,6 +20,7 @@ from jaxfusion.kalman.status import Failure, flag
 from jaxfusion.kalman.update import Update, update
 from jaxfusion.linalg.small import (
     diagonal,
+    divider,
     epsilon,
     from_diagonal,
     identity_like,
@@ -27,7 +28,6 @@ from jaxfusion.linalg.small import (
     restrict,
     sandwich,
     semidefinite_root,
-    solver,
     symmetrize,
     whitener,
 )
@@ -246,13 +246,14 @@ def _weighted_average(own: Array, y: Array, seen: Array) -> Average:
     def white(center: Array) -> Array:
         return jax.vmap(matmul)(W, y - center).ravel()
 
-    solve, log_det = solver(restrict(matmul(stacked.T, stacked), read))
+    divide, shared_pivots = divider(restrict(matmul(stacked.T, stacked), read))
+    log_det = jnp.log(shared_pivots).sum()
     # A correction to the plain average loses nothing to large readings.
     mean = y.sum(0) / jnp.maximum(seen.sum(0, dtype=y.dtype), 1)
-    mean += solve(matmul(white(mean), stacked))
+    mean += divide(matmul(white(mean), stacked))
     return Average(
         mean,
-        solve(identity_like(own)),
+        divide(identity_like(own)),
         jnp.log(pivots).sum() + log_det,
         (white(mean) ** 2).sum(),
         (seen.sum() - read.sum()).astype(y.dtype),

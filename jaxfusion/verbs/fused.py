@@ -16,11 +16,11 @@ from jaxfusion.kalman.sensors import Sensors, sensors_of
 from jaxfusion.kalman.status import Failure, Status, flag, raise_on_failure
 from jaxfusion.linalg.small import (
     diagonal,
+    divider,
     epsilon,
     matmul,
     restrict,
     semidefinite_root,
-    solver,
     symmetrize,
 )
 from jaxfusion.models import checks
@@ -176,8 +176,8 @@ def _weigh(step: _Step, observed: Array | None) -> tuple[Array, ...]:
     # The compressed reading is M' R^-1 y, so its Jacobian is M' R^-1 without an inverse of R.
     projection, precision = jax.jacrev(compress, has_aux=True)(jnp.zeros(len(M), M.dtype))
     J, kept = precision.matrix, _independent_columns(jnp.where(seen[:, None], M, 0))
-    solve, _ = solver(restrict(symmetrize(J), kept))
-    cov = symmetrize(solve(jnp.diag(kept.astype(J.dtype))))
+    invert, _ = divider(restrict(symmetrize(J), kept))
+    cov = symmetrize(invert(jnp.diag(kept.astype(J.dtype))))
     # An entry that is left out adds to those that the readings cannot tell it from.
     mixing = jnp.where(kept, jnp.diag(kept.astype(J.dtype)), matmul(cov, J))
     loss = epsilon(J) * (precision.magnitude * diagonal(cov)).sum()

@@ -148,9 +148,11 @@ def run(
     """Check a verb's arguments, and do its task for every run."""
     check_model(model)
     data = as_data(model, y, inputs, observed)
-    may_share = not checks.is_concrete(data.observed)
+    find_gaps = observed is None and not checks.is_concrete(data.observed)
+    if find_gaps:
+        data = Data(data.readings, None, data.inputs)
     result, status = with_fallback(
-        lambda chosen: _compiled(task, chosen, model, data, may_share, options), method, model
+        lambda chosen: _compiled(task, chosen, model, data, find_gaps, options), method, model
     )
     result = raise_on_failure(result, status) if throw else result
     index = index_of(y)
@@ -173,7 +175,7 @@ def with_fallback(
 
 @eqx.filter_jit
 def _compiled(
-    task: Task, method: AbstractMethod, model: Model, data: Data, may_share: bool, options: Any
+    task: Task, method: AbstractMethod, model: Model, data: Data, find_gaps: bool, options: Any
 ) -> tuple[Any, Status]:
     method, model = cast((method, model), data.readings.dtype)
-    return over_runs(lambda one: task(method, model, one, *options), data, may_share=may_share)
+    return over_runs(lambda one: task(method, model, one, *options), data, find_gaps=find_gaps)

@@ -12,7 +12,9 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize("noise", NOISES)
 def test_draws_follow_the_joint_gaussian(noise):
     runs = 50_000
-    problem = random_problem(0, noise, steps=3, cross=noise == "dense", predict_first=noise != "dense")
+    problem = random_problem(
+        0, noise, steps=3, cross=noise == "dense", predict_first=noise != "dense"
+    )
     run = jf.simulate(KEY, problem.model, 3, inputs=problem.inputs, runs=runs)
     oracle = problem.oracle
     samples = np.concatenate([run.states, run.readings], axis=-1).reshape(runs, -1)

@@ -21,7 +21,9 @@ def test_sensors_keep_their_order_through_jit():
 @pytest.mark.parametrize("noise", NOISES)
 def test_noise_written_out(noise):
     model = random_problem(0, noise).model
-    assert_close(model.noise_cov, [dense_noise(model.noise, model.reading_size, t) for t in range(6)])
+    assert_close(
+        model.noise_cov, [dense_noise(model.noise, model.reading_size, t) for t in range(6)]
+    )
 
 
 def test_constant_and_varying_sensors_mix():

@@ -66,7 +66,9 @@ def test_studies():
 
 def test_diagnostics_and_correlation():
     found = jf.diagnose(MODEL, Y)
-    assert_close(draw(jf.plotting.innovations, found).lines[1].get_ydata(), found.standardized[:, 1])
+    assert_close(
+        draw(jf.plotting.innovations, found).lines[1].get_ydata(), found.standardized[:, 1]
+    )
     lags = draw(jf.plotting.autocorrelation, found).lines[0].get_ydata()
     assert_close(lags, found.autocorrelation[1:, 0])
     ax = draw(jf.plotting.correlation, two_sensors([[4, 1], [1, 1]]))

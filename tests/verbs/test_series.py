@@ -6,6 +6,7 @@ from hypothesis import given
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxfusion as jf
+from jaxfusion.verbs import runs
 from tests.support.contract import (
     HALF,
     assert_gradient,
@@ -63,7 +64,9 @@ def test_long_series_equals_statsmodels():
     expected = peer.smooth()
 
     def moments(name):
-        return Moments(getattr(expected, name).T[:steps], getattr(expected, f"{name}_cov").T[:steps])
+        return Moments(
+            getattr(expected, name).T[:steps], getattr(expected, f"{name}_cov").T[:steps]
+        )
 
     filtered = jf.filter(model, y, inputs=inputs, predictions=True, innovations=True)
     assert_moments(filtered, moments("filtered_state"))
@@ -98,7 +101,9 @@ def test_gradient_of_the_smoother(noise):
 def test_derivatives_where_the_readings_are_about_to_gain_rank():
     """The first state is unseen and S is zero, so a root of H' R^-1 H has no derivative here."""
     model, y, _ = random_problem(0, "independent", full=False, singular=True, gaps=True)
-    model = model.replace(sensors=model.sensor_matrix * np.array([0, 1]), cross_cov=np.zeros((1, 5)))
+    model = model.replace(
+        sensors=model.sensor_matrix * np.array([0, 1]), cross_cov=np.zeros((1, 5))
+    )
     direction = random_direction(model)
 
     def moved(h):
@@ -138,12 +143,15 @@ def test_models_built_under_vmap_jvp_and_hessian():
 
 
 @pytest.mark.parametrize("gaps", ["none", "shared", "separate", "last differs"])
-def test_run_axes(gaps):
+def test_run_axes(gaps, monkeypatch):
+    monkeypatch.setattr(runs, "_CPU_CHUNK", 1000)  # several chunks, and a part of one
     model, _, _ = random_problem(0, full=False, inputs=True)
     rng = np.random.default_rng(0)
     y, inputs = rng.normal(size=(3, 47, 6, 5)), rng.normal(size=(3, 47, 6, 2))
     if gaps != "none":
-        y[np.broadcast_to(rng.random(y.shape if gaps == "separate" else (6, 5)) < 0.3, y.shape)] = np.nan
+        y[np.broadcast_to(rng.random(y.shape if gaps == "separate" else (6, 5)) < 0.3, y.shape)] = (
+            np.nan
+        )
     if gaps == "last differs":
         y[-1, -1, 2] = np.nan
     estimates = [_traced_filter(model, y, inputs)]

@@ -20,11 +20,11 @@ from jaxtyping import Array, Float
 from jaxfusion.linalg.loops import kernel
 from jaxfusion.linalg.small import (
     diagonal,
+    divider,
     epsilon,
     from_diagonal,
     matmul,
     sandwich,
-    solver,
     whitener,
 )
 from jaxfusion.methods.tracks.differences import pivoted_whitener, resolution
@@ -75,7 +75,7 @@ def _maximize(J: Array) -> Array:
         gradient, curvature = _derivatives(J, w)
         gap = w * z
         target = jnp.maximum(gap.mean() / 10, mu)
-        dw = solver(curvature + from_diagonal(gap))[0](gradient + target)
+        dw = divider(curvature + from_diagonal(gap))[0](gradient + target)
         dz = target / gap - 1 - dw
         length = 0.95 / jnp.maximum(-jnp.minimum(dw, dz).min(), 0.95)
         error = jnp.maximum(jnp.abs(dw), jnp.abs(gap / mu - 1)).max()
@@ -92,4 +92,4 @@ def _maximize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     w = kernel(lambda: _maximize(*primals))
     (_, curvature), (push, _) = jax.jvp(lambda J: _derivatives(J, w), primals, tangents)
     barrier = from_diagonal(jnp.full_like(w, epsilon(w) ** 0.5))
-    return w, w * solver(curvature + barrier)[0](push)
+    return w, w * divider(curvature + barrier)[0](push)

@@ -1,0 +1,78 @@
+"""The update with readings that have been compressed to their information."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfusion.kalman.update import Update, correct, no_update
+from jaxfusion.linalg.loops import kernel
+from jaxfusion.linalg.small import (
+    SMALL,
+    from_diagonal,
+    matmul,
+    sandwich,
+    semidefinite_factors,
+    symmetrize,
+)
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
+
+
+def update_information(
+    belief: Gaussian, matrix: Float[Array, "state state"], vector: Float[Array, " state"]
+) -> Update:
+    """Condition on readings given as `matrix = H' R^-1 H` and `vector = H' R^-1 y`.
+
+    The matrix may be singular. These two do not hold all of the likelihood: what is left is the
+    log-density of `N(0, R)` at `y - H mean`, with the updated mean. Split this way, every term is
+    of the size of a residual, however large the readings are.
+    """
+    used, code = jnp.zeros((), matrix.dtype), jnp.zeros((), jnp.int32)
+    return Update(*_inform(belief.mean, belief.cov, matrix, vector), used, code)
+
+
+@jax.custom_jvp
+@jax.jit
+def _inform(m: Array, P: Array, J: Array, b: Array) -> tuple[Array, ...]:
+    # With J = C' diag(d) C and b = C' diag(d) z, the readings are as good as z = C x + noise of
+    # variances 1 / d. The likelihood leaves out the density of z at the new mean, which the
+    # caller's residual term holds too.
+    C, weighted, d = semidefinite_factors(J, b[:, None])
+    z, result = weighted[:, 0] * (1 / d), no_update(unchecked_gaussian(m, P))
+    # Row by row needs no second factorisation, but only one product of large matrices is fast.
+    if len(J) == 1 or len(J) > SMALL:
+        result, pivots = correct(result, C, from_diagonal(1 / d), z)
+    else:
+        rows = C[:, None], 1 / d[:, None, None], z[:, None]
+        result, pivots = lax.scan(lambda so_far, row: correct(so_far, *row), result, rows)
+    rest = z - matmul(C, result.mean)
+    return result._replace(
+        cov=symmetrize(result.cov),
+        log_det=jnp.log(pivots.ravel() * d).sum(),
+        misfit=result.misfit - matmul(rest * d, rest),
+    )[:7]
+
+
+@_inform.defjvp
+def _inform_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # A root of J has no derivative where its rank changes, but the update is smooth there:
+    #     A = (I + P J)^-1,  cov = A P,  curvature = J A,  score = A' (b - J m),
+    #     mean = m + P score,  log_det = log det(I + P J),  misfit = score' P score.
+    # Differentiating these leaves only products of the results.
+    dm, dP, dJ, db = tangents
+    # JAX 0.10 forgets this rule in a scan that it has differentiated once, which would spoil second
+    # derivatives. It cannot look into a kernel.
+    results = mean, cov, score, curvature, A, *_ = kernel(lambda: _inform(*primals))
+    push, pull = dm + matmul(dP, score), db - matmul(dJ, mean)
+    d_score = matmul(pull, A) - matmul(curvature, push)
+    return results, (
+        matmul(A, push) + matmul(cov, pull),
+        sandwich(A, dP) - sandwich(cov, dJ),
+        d_score,
+        sandwich(A.T, dJ) - sandwich(curvature, dP),
+        -matmul(matmul(A, dP), curvature) - matmul(matmul(cov, dJ), A),
+        (curvature * dP + cov * dJ).sum(),
+        matmul(score, 2 * matmul(primals[1], d_score) + matmul(dP, score)),
+    )
