@@ -9,7 +9,7 @@ demo: $(VENV)/.core
 	$(BIN)/jaxfusion demo
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadscope -m "not reference"
+	$(BIN)/python -m pytest -q -n 2 --dist loadscope -m "not docs"
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -18,7 +18,7 @@ lint: $(VENV)/.extra-lint
 
 docs: $(VENV)/.extra-docs $(VENV)/.extra-test
 	$(BIN)/mkdocs build --strict
-	$(BIN)/python -m pytest -q -n 2 -m reference
+	$(BIN)/python -m pytest -q -n 2 -m docs
 
 # Runs the notebooks without touching them. With STORE=--inplace it stores their new outputs.
 notebooks: $(VENV)/.extra-notebooks

@@ -1,3 +1,4 @@
+import gc
 import io
 import sys
 
@@ -6,6 +7,10 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+
+# Most of the time goes into tracing and lowering, which these make cheaper.
+jax.config.update("jax_traceback_in_locations_limit", 1)
+gc.set_threshold(200_000, 50, 1000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("seeded")

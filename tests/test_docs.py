@@ -14,6 +14,7 @@ from matplotlib import pyplot
 import jaxfusion as jf
 
 matplotlib.use("Agg")
+pytestmark = pytest.mark.docs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,7 +49,6 @@ def test_page(page):
     assert namespace["jf"] is jf
 
 
-@pytest.mark.reference
 @pytest.mark.parametrize(
     "codes", [pytest.param(codes, id=name) for name, codes in docstrings() if codes]
 )

@@ -24,6 +24,8 @@ def smooth(
     updates: Update,
     transition: Float[Array, "*time state state"],
     ends: Bool[Array, " time"] | None = None,
+    *,
+    branch: bool = True,
 ) -> Gaussian:
     """Each state given all readings, from the updates of a forward pass.
 
@@ -35,6 +37,8 @@ def smooth(
         updates: The forward pass.
         transition: `F`.
         ends: Steps that count as the last one for those before them, to smooth within blocks.
+        branch: Whether to skip work by a `cond`. Within a derivative rule, JAX cannot transpose
+            one that has been vmapped.
     """
     F = jnp.broadcast_to(transition, updates.cov.shape)
 
@@ -59,7 +63,8 @@ def smooth(
     # squared: far more than the filter's own, and a real share of the result.
     beyond_filter = spread > 16 * jnp.abs(diagonal(updates.cov))
     lost = (beyond_filter & (spread * epsilon(cov) ** 0.25 > diagonal(cov))).any(-1)
-    cov = lax.cond(lost.any(), _repair, lambda cov, *_: cov, cov, lost, updates, F, ends)
+    given = (cov, lost, updates, F, ends)
+    cov = lax.cond(lost.any(), _repair, lambda cov, *_: cov, *given) if branch else _repair(*given)
     return unchecked_gaussian(mean, cov)
 
 

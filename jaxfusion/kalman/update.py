@@ -14,16 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion.kalman.status import Failure, flag
 from jaxfusion.linalg.small import (
+    decorrelator,
     diagonal,
     divider,
     epsilon,
-    from_diagonal,
     identity_like,
     matmul,
     restrict,
     sandwich,
     symmetrize,
-    whitener,
 )
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 
@@ -178,7 +177,7 @@ def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
     """A unit triangular `T` that makes the innovations nearly independent.
 
     Any such `T` leaves the posterior and the likelihood as they are, so it needs no derivative and
-    may come from a slightly shifted `S`, which always factorises. Forming `S` afresh from `T H` and
+    may come from a slightly raised `S`, which always factorises. Forming `S` afresh from `T H` and
     `T R T'` then recovers the digits that a vague `P` took from `R`, and a redundant reading shows
     as a variance within rounding of zero.
 
@@ -188,13 +187,9 @@ def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
     rounding = 2 * (len(R) + len(P)) * eps
     state_std, noise_std = jnp.sqrt(jnp.abs(diagonal(P))), jnp.sqrt(jnp.abs(diagonal(R)))
     scale = _magnitude(P, H, R)
-    T = identity_like(R)
-    if len(R) > 1:
-        shift = jnp.where(scale > 0, rounding * scale, 1)
-        W, pivots = whitener(sandwich(H, P) + R + from_diagonal(shift))
-        T = W * jnp.sqrt(pivots)[:, None]
+    T = decorrelator(sandwich(H, P) + R, jnp.where(scale > 0, rounding * scale, 1))
     TH = matmul(T, H)
-    leak = eps**1.5  # What the shift leaves of a redundant row, relative to its variance.
+    leak = eps**1.5  # What raising `S` leaves of a redundant row, relative to its variance.
     signal_floor = rounding * matmul(jnp.abs(TH), state_std) ** 2 + leak * scale
     noise_floor = rounding * matmul(jnp.abs(T), noise_std) ** 2
     signal, noise = (matmul(TH, P) * TH).sum(-1), (matmul(T, R) * T).sum(-1)

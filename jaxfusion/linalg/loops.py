@@ -109,28 +109,20 @@ def _transpose(cotangents: Any, *args: Any, jaxpr: Any) -> list[Any]:
 
 
 def _batch(args: Any, axes: Any, *, jaxpr: Any) -> tuple[list[Array], list[int | None]]:
-    # Results that do not depend on the batch stay unbatched: that is how runs share covariances.
-    batched = [False] * len(jaxpr.out_avals)
-
-    @jax.custom_batching.custom_vmap
-    def watch(results: list[Array]) -> list[Array]:
-        return results
-
-    @watch.def_vmap
-    def note(size: int, flags: Any, results: list[Array]) -> tuple[list[Array], list[bool]]:
-        batched[:] = flags[0]
-        return results, flags[0]
+    # Each result keeps the batch axis that it would have outside a kernel. Runs share covariances
+    # because those have none, and a derivative rule must agree with its function on the axes.
+    found: list[int | None] = []
 
     def function(*args: Array) -> list[Array]:
         results = _call(jaxpr, args)
-        watch(lax.stop_gradient(results))
+        found.extend(getattr(result, "batch_dim", None) for result in results)
         return results
 
     def compute() -> list[Array]:
-        results = jax.vmap(function, tuple(axes))(*args)
-        return [a if flag else a[0] for a, flag in zip(results, batched, strict=True)]
+        results = zip(jax.vmap(function, tuple(axes))(*args), found, strict=True)
+        return [a[0] if axis is None else jnp.moveaxis(a, 0, axis) for a, axis in results]
 
-    return kernel(compute), [0 if flag else None for flag in batched]
+    return kernel(compute), found
 
 
 def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:

@@ -107,6 +107,17 @@ def divider(cov: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[A
     return lambda a: a * inverse, cov[0]
 
 
+def decorrelator(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """A unit lower triangular `T` that makes `T cov T'` nearly diagonal, also for a singular `cov`.
+
+    `floor` must be positive, and exceed the rounding error of the pivots.
+    """
+    if len(cov) <= SMALL:
+        return _eliminate(cov, identity_like(cov), floor, clamp=True)[1]
+    W, pivots = whitener(cov + from_diagonal(floor))
+    return W * jnp.sqrt(pivots)[:, None]
+
+
 def semidefinite_root(
     cov: Float[Array, "n n"], rhs: Float[Array, "n k"], magnitude: Float[Array, " n"] | None = None
 ) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
@@ -137,8 +148,10 @@ def semidefinite_whitener(
     return semidefinite_root(cov, identity_like(cov), magnitude)[1]
 
 
-def _eliminate(cov: Array, rhs: Array, floor: Array | None) -> tuple[Array, Array, Array]:
-    """Gaussian elimination, skipping pivots at or below `floor`.
+def _eliminate(
+    cov: Array, rhs: Array, floor: Array | None, clamp: bool = False
+) -> tuple[Array, Array, Array]:
+    """Gaussian elimination, skipping pivots at or below `floor`, or with `clamp` raising them.
 
     `cov` and `rhs` stay apart, so that under `vmap` over `rhs` the factors are computed once.
     """
@@ -155,7 +168,9 @@ def _eliminate(cov: Array, rhs: Array, floor: Array | None) -> tuple[Array, Arra
         cov, rhs = rest
         row, solved = entry(cov, i), entry(rhs, i)
         pivot, kept = entry(row, i), index >= i
-        if floor is not None:
+        if floor is not None and clamp:
+            pivot = jnp.maximum(pivot, entry(floor, i))
+        elif floor is not None:
             skip = pivot <= entry(floor, i)
             pivot, kept, solved = (
                 jnp.where(skip, 1, pivot),

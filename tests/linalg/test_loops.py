@@ -35,6 +35,11 @@ TRANSFORMS = {
     "reverse twice": lambda f: jax.jacrev(jax.grad(f)),
     "checkpoint": lambda f: jax.grad(jax.checkpoint(f)),
     "vmap": lambda f: lambda A, xs: jax.vmap(jax.grad(f), (None, 2))(A, xs[..., None] * A[0]),
+    "reverse of vmap of forward": lambda f: jax.grad(
+        lambda A, xs: jax.vmap(lambda dA: jax.jvp(lambda A: f(A, xs), (A,), (dA,))[1])(
+            jnp.stack([A, A.T])
+        ).sum()
+    ),
     "one step": lambda f: lambda A, xs: jax.grad(f)(A, xs[:1]),
 }
 

@@ -98,6 +98,14 @@ def test_gradient_of_the_smoother(noise):
     assert_gradient(loss, model)
 
 
+def test_gradient_over_as_many_runs_as_states():
+    """Here a batch axis in the wrong place would go unnoticed by the shapes."""
+    model, y, _ = random_problem(0, "independent", full=False, states=13, sizes=(14,), steps=3)
+    y = np.random.default_rng(0).normal(size=(13, *y.shape))
+    y[np.arange(13), 1, np.arange(13)] = np.nan
+    assert_gradient(lambda model: jf.log_likelihood(model, y).sum(), model)
+
+
 def test_derivatives_where_the_readings_are_about_to_gain_rank():
     """The first state is unseen and S is zero, so a root of H' R^-1 H has no derivative here."""
     model, y, _ = random_problem(0, "independent", full=False, singular=True, gaps=True)

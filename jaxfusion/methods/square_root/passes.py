@@ -159,7 +159,7 @@ def _smooth_jvp(primals: Any, changes: Any) -> Any:
             used=unused,
             code=roots.code,
         )
-        smoothed = smoother.smooth(updates, model.dynamics.transition)
+        smoothed = smoother.smooth(updates, model.dynamics.transition, branch=False)
         return Estimate(smoothed.mean, smoothed.cov, filtered.log_likelihood, filtered.status)
 
     return kernel(lambda: smooth(*primals)), jax.jvp(by_covariances, primals, changes)[1]
