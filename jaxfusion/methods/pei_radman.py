@@ -59,7 +59,7 @@ class PeiRadman(AbstractExactMethod):
 
     Example:
         ```python
-        model = model.replace(sensors=[1.0] * 100, noise=jf.ExchangeableNoise(0.2, 0.1))
+        model = model.replace(noise=jf.ExchangeableNoise(0.2, 0.1))
         estimate = jf.filter(model, y, jf.PeiRadman())
         ```
     """

@@ -79,6 +79,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
     Example:
         ```python
+        jf.save_model(model, "model.json")
         model = jf.load_model("model.json")
         ```
     """

@@ -62,8 +62,7 @@ class Constrained(AbstractMethod):
 
     Example:
         ```python
-        shares = jf.Constrained([[1.0, 1.0, 1.0]], 1.0, lower=0.0, weight="inverse_cov")
-        estimate = jf.filter(model, y, shares)
+        estimate = jf.filter(model, y, jf.Constrained(lower=0.0, weight="inverse_cov"))
         ```
     """
 

@@ -77,7 +77,7 @@ class Multiscale(AbstractMethod):
 
     Example:
         ```python
-        estimate = jf.filter(model, y, jf.Multiscale([[1.0, 0.3, 0.2]], 1.0, block=8))
+        estimate = jf.filter(model, y, jf.Multiscale(block=8, lower=0.0))
         finest = estimate.details.coefficients().details[-1]
         ```
     """

@@ -48,7 +48,7 @@ def sensor_vertices(
 
     Example:
         ```python
-        vertices = jf.sensor_vertices(model, gain_percent={"sensor0": 60}, variance_scale=(1, 2))
+        vertices = jf.sensor_vertices(model, gain_percent={"left": 60}, variance_scale=(1, 2))
         ```
     """
     check_steady(model)
