@@ -25,7 +25,8 @@ def _log_likelihood(problem):
 
 
 def sweep(problem):
-    return jitted(jax.vmap(lambda p: _log_likelihood(problem)(p, problem.y[0])), problem.parameters)
+    y = jnp.asarray(problem.y[0])
+    return jitted(jax.vmap(lambda p: _log_likelihood(problem)(p, y)), problem.parameters)
 
 
 def gradient(problem):
