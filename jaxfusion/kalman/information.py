@@ -28,7 +28,7 @@ def update_information(
     of the size of a residual, however large the readings are.
     """
     used, code = jnp.zeros((), matrix.dtype), jnp.zeros((), jnp.int32)
-    return Update(*_inform(belief.mean, belief.cov, matrix, vector), used, code)
+    return Update._make((*_inform(belief.mean, belief.cov, matrix, vector), used, code))
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfusion.linalg.small import matmul, symmetrize, termwise_sandwich
+from jaxfusion.linalg.small import matmul, sandwich, symmetrize
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import stepped
@@ -58,5 +58,5 @@ def motion_of(model: Model, inputs: Array | None, moves: Bool[Array, " *time"] |
 def predict(belief: Gaussian, motion: Motion) -> Gaussian:
     """Move one step: `m <- F m + B u` and `P <- F P F' + G Q G'`."""
     mean = matmul(motion.transition, belief.mean)
-    cov = symmetrize(termwise_sandwich(motion.transition, belief.cov) + motion.cov)
+    cov = symmetrize(sandwich(motion.transition, belief.cov) + motion.cov)
     return unchecked_gaussian(mean if motion.drift is None else mean + motion.drift, cov)

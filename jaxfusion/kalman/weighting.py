@@ -41,12 +41,12 @@ def normal(noise: Structure, observed: Mask, A: Float[Array, "reading k"]) -> No
     weighted = A / variances[:, None]
     ones = jnp.ones_like(variances)
     terms = [jnp.stack([jnp.log(variances), ones, ones * (noise.stacks[0].ravel() <= 0)], axis=1)]
-    if k <= SMALL:
+    if tabled := observed is not None and k <= SMALL:
         terms.append((weighted[:, :, None] * A[:, None, :]).reshape(-1, k * k))
     # Under vmap over the steps, this is a single matrix product for all sums and all gaps.
     table = jnp.concatenate(terms, axis=1)
     sums = table.sum(0) if observed is None else _dot(observed.astype(A.dtype), table)
-    gram = sums[3:].reshape(k, k) if k <= SMALL else matmul(_mask(weighted.T, observed), A)
+    gram = sums[3:].reshape(k, k) if tabled else matmul(_mask(weighted.T, observed), A)
     return Normal(gram, sums[0], sums[1], sums[2] > 0)
 
 

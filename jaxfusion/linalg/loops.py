@@ -1,14 +1,14 @@
-"""A `lax.scan` that XLA compiles into one CPU kernel.
+"""Loops over tiny matrices, compiled well for the CPU.
 
-XLA dispatches each operation of each iteration separately, unless it judges a loop small enough to
-emit as one kernel, which is about ten times faster. JAX 0.10 judges almost no loop so. An
-undocumented attribute on a call overrides the judgement, and only this module knows of it.
+Two things are done to a loop of plain array arithmetic. Its batch axes go last: see `lanes`. And it
+becomes one kernel. XLA dispatches each operation of each iteration separately, unless it judges the
+loop small, which is about ten times faster. JAX 0.10 judges almost no loop so. An undocumented
+attribute on a call overrides the judgement, and only this module knows of it.
 
-The attribute is unforgiving: compilation fails if the call needs XLA's runtime, and aborts if it
-ignores an argument. Both depend on what `grad` and `vmap` make of the loop. So the loop travels in
-a primitive that is the identity under every transformation, and the attribute is applied, or not,
-when the final program is lowered for the CPU. On other platforms, and on later versions of JAX,
-which judge well, this is `lax.scan`.
+Both depend on what `grad` and `vmap` make of the loop, and the attribute is unforgiving:
+compilation fails if the call needs XLA's runtime, and aborts if it ignores an argument. So the loop
+travels in a primitive that is the identity under every transformation, and is rewritten when the
+final program is lowered for the CPU. On other platforms it is left as it is.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,18 +23,19 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
+from jaxfusion.linalg import lanes
+
 Carry = TypeVar("Carry")
 
-ENABLED = jax.__version_info__ < (0, 11)
+# The primitive's rules use interfaces that change, so a later JAX gets the plain loop.
+ENABLED = jax.__version_info__ < (0, 13)
+HINTED = jax.__version_info__ < (0, 11)
 
 # Primitives that never need the runtime. Products, factorisations, sorts and scatters may.
-_PLAIN = frozenset(
+_PLAIN = (lanes.ELEMENTWISE | lanes.REDUCTIONS | lanes.CALLS).union(
     """
-    abs add add_any and argmax argmin broadcast_in_dim closed_call concatenate cond
-    convert_element_type copy custom_jvp_call div dynamic_slice dynamic_update_slice eq exp ge gt
-    integer_pow iota is_finite jaxfusion_kernel jit le log log1p lt max min mul ne neg not or pad
-    reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev rsqrt scan select_n sign slice
-    split sqrt square squeeze stack stop_gradient sub transpose unstack while xor
+    argmax argmin broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice iota pad
+    reshape rev scan slice split squeeze stack transpose unstack while
     """.split()
 )
 
@@ -125,7 +126,8 @@ def _batch(args: Any, axes: Any, *, jaxpr: Any) -> tuple[list[Array], list[int |
     return kernel(compute), found
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # JAX 0.12 passes another argument before it.
     if not any(used):
         return [False] * len(equation.invars), None
     jaxpr = equation.params["jaxpr"]
@@ -141,9 +143,19 @@ def _inline(*args: Array, jaxpr: Any) -> list[Array]:
     return _call(jaxpr, args)
 
 
+def _lower_for_cpu(context: Any, *args: Any, jaxpr: Any) -> Any:
+    # A program that XLA is left to spread over devices may get collectives, which need the runtime.
+    spread = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    tuned = _hinted if HINTED and not spread else _turned
+    rule = mlir.lower_fun(tuned if _is_plain(jaxpr.jaxpr) else _inline)
+    return rule(context, *args, jaxpr=jaxpr)
+
+
+def _turned(*args: Array, jaxpr: Any) -> list[Array]:
+    return lanes.evaluate(jaxpr, args)
+
+
 def _hinted(*args: Array, jaxpr: Any) -> list[Array]:
-    if not _is_plain(jaxpr.jaxpr):
-        return _call(jaxpr, args)
     filled = [arg.size > 0 for arg in args]
 
     @jax.jit
@@ -151,7 +163,7 @@ def _hinted(*args: Array, jaxpr: Any) -> list[Array]:
         empty = [None if arg.size else jnp.zeros(arg.shape, arg.dtype) for arg in args]
         # The second result makes sure that no argument is ignored.
         corners = [lax.slice(arg, (0,) * arg.ndim, (1,) * arg.ndim) for arg in given]
-        return _call(jaxpr, _merge(filled, given, empty)), [a != 0 for a in corners]
+        return lanes.evaluate(jaxpr, _merge(filled, given, empty)), [a != 0 for a in corners]
 
     # XLA would copy a constant argument into the call, and so come to ignore it.
     results, corners = call(*lax.optimization_barrier(_pick(filled, args)))
@@ -177,4 +189,4 @@ if ENABLED:
     batching.primitive_batchers[_kernel] = _batch
     pe.dce_rules[_kernel] = _prune
     mlir.register_lowering(_kernel, mlir.lower_fun(_inline))
-    mlir.register_lowering(_kernel, mlir.lower_fun(_hinted), platform="cpu")
+    mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")

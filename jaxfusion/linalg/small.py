@@ -5,7 +5,6 @@ these functions are therefore plain array arithmetic. Above that size a library 
 one, and unrolling would make compilation slow. Use `jax.vmap` for stacks of matrices.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,19 +46,6 @@ def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 def sandwich(a: Float[Array, "k n"], b: Float[Array, "n n"]) -> Float[Array, "k k"]:
     """`a @ b @ a'`."""
     return matmul(matmul(a, b), a.T)
-
-
-@jax.jit
-def termwise_sandwich(a: Float[Array, "k n"], b: Float[Array, "n n"]) -> Float[Array, "k k"]:
-    """`sandwich` with its sums written out, if they are short. It compiles more slowly, but under a
-    wide `vmap` XLA cannot hand it to a library that is slow on tiny matrices."""
-    if len(b) > UNROLLED:
-        return sandwich(a, b)
-
-    def product(a: Array, b: Array) -> Array:
-        return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
-
-    return product(product(a, b), a.T)
 
 
 def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
@@ -164,7 +150,7 @@ def _eliminate(
         # Under vmap, indexing would become a gather.
         return jnp.where(jnp.expand_dims(index == i, range(1, array.ndim)), array, 0).sum(0)
 
-    def step(rest: tuple[Array, Array], i: int | Array) -> tuple[Any, tuple[Array, Array, Array]]:
+    def step(rest: tuple[Array, Array], i: Any) -> tuple[Any, tuple[Array, Array, Array]]:
         cov, rhs = rest
         row, solved = entry(cov, i), entry(rhs, i)
         pivot, kept = entry(row, i), index >= i

@@ -60,7 +60,7 @@ def estimate(
     centre, margin = mean[part, state], half_width(level) * std[part, state]
     margin = np.where(np.isfinite(margin), margin, np.nan)
     (line,) = ax.plot(x, centre, linewidth=1.5, label="estimate", zorder=3)
-    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    band: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(x, centre - margin, centre + margin, label=f"{level:.0%} band", **band)
     if readings is not None:
         _draw_readings(ax, x, _columns(readings, "readings", len(mean))[part], names)

@@ -8,12 +8,13 @@ from jax import lax
 
 import jaxfusion as jf
 from jaxfusion.linalg import loops
-from jaxfusion.linalg.small import matmul
+from jaxfusion.linalg.small import SMALL, matmul
 from tests.support.models import random_problem
 from tests.support.oracle import assert_close
 
 RNG = np.random.default_rng(0)
 A, XS = RNG.normal(size=(3, 3)), RNG.normal(size=(5, 3))
+WIDE = np.linspace(0.5, 1, SMALL + 2)[:, None, None]
 HINT = "xla_cpu_small_call"
 
 
@@ -39,6 +40,13 @@ TRANSFORMS = {
         lambda A, xs: jax.vmap(lambda dA: jax.jvp(lambda A: f(A, xs), (A,), (dA,))[1])(
             jnp.stack([A, A.T])
         ).sum()
+    ),
+    "wide vmap": lambda f: lambda A, xs: jax.vmap(jax.grad(f))(A * WIDE, xs * WIDE),
+    "two wide vmaps": lambda f: (
+        lambda A, xs: jax.vmap(jax.vmap(f, (0, None)), (None, 0))(A * WIDE, xs * WIDE[1:])
+    ),
+    "long and wide": lambda f: (
+        lambda A, xs: jax.vmap(jax.grad(f, 1), (None, 0))(A / 4, jnp.tile(xs, (3, 1)) * WIDE)
     ),
     "one step": lambda f: lambda A, xs: jax.grad(f)(A, xs[:1]),
 }
@@ -75,7 +83,7 @@ def test_results_that_ignore_the_batch_stay_unbatched():
     assert jax.jit(jax.vmap(both, out_axes=(None, 0)))(XS[0])[0] == 8
 
 
-@pytest.mark.skipif(not loops.ENABLED, reason="this JAX needs no hint")
+@pytest.mark.skipif(not loops.HINTED, reason="this JAX needs no hint")
 def test_hint_is_only_for_plain_loops_on_the_cpu():
     def lowered(platform, product):
         traced = jax.jit(lambda A, xs: loss(loops.scan, A, xs, product)).trace(A, XS)
@@ -86,12 +94,29 @@ def test_hint_is_only_for_plain_loops_on_the_cpu():
     assert HINT not in lowered("cpu", jnp.linalg.solve)
 
 
-@pytest.mark.skipif(not loops.ENABLED, reason="this JAX needs no hint")
-def test_filter_is_the_same_without_the_hint(monkeypatch):
+@pytest.mark.skipif(not loops.ENABLED, reason="this JAX gets the plain loop")
+def test_the_batch_axis_goes_last_only_on_the_cpu():
+    def run(A):
+        return loops.scan(lambda P, _: (matmul(A, P), None), A, length=3)[0]
+
+    traced = jax.jit(jax.vmap(run)).trace(A * WIDE)
+    turned = f"tensor<3x3x3x{len(WIDE)}xf64>"
+    assert turned in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert turned not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.skipif(not loops.ENABLED, reason="this JAX gets the plain loop")
+def test_smoother_is_the_same_with_plain_loops(monkeypatch, request):
     model, y, inputs = random_problem(0, steps=7)
-    hinted = jf.filter(model, y, inputs=inputs)
+    runs = np.where(RNG.random((len(WIDE), *y.shape)) < 0.2, np.nan, y * WIDE)
+    tuned = jf.smooth(model, runs, inputs=inputs)
     monkeypatch.setattr(loops, "ENABLED", False)
-    data = jf.Data(jnp.asarray(y), ~np.isnan(y), inputs)
-    plain = jax.jit(jf.WeightedMeasurement().filter).lower(model, data)
-    assert HINT not in plain.as_text()
-    assert_close(plain.compile()(model, data).mean, hinted.mean, 1e-13)
+    jax.clear_caches()  # of traces with tuned loops, and afterwards of those without
+    request.addfinalizer(jax.clear_caches)
+    smooth = jax.jit(
+        jax.vmap(lambda y: jf.WeightedMeasurement().smooth(model, jf.Data(y, y == y, inputs)))
+    )
+    assert "jaxfusion_kernel" not in str(smooth.trace(runs).jaxpr)
+    plain = smooth(runs)
+    assert_close(plain.mean, tuned.mean, 1e-13)
+    assert_close(plain.cov, tuned.cov, 1e-13)

@@ -1,0 +1,113 @@
+"""Evaluating a program with the long axes of its arrays last.
+
+`vmap` puts the batch axis first, so XLA's innermost loops run over the three or four entries of a
+tiny matrix. With the batch axis last they fill the CPU's vector units. The arithmetic is the same.
+
+An array here is *turned*: it has the axes of its place in the jaxpr, in the order of `_order`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array
+
+from jaxfusion.linalg.small import SMALL
+
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and convert_element_type copy div eq exp ge gt integer_pow is_finite le log
+    log1p lt max min mul ne neg not or rsqrt select_n sign sqrt square stop_gradient sub xor
+    """.split()
+)
+REDUCTIONS = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_sum".split())
+CALLS = frozenset("closed_call custom_jvp_call jaxfusion_kernel jit".split())
+
+Order = tuple[int, ...]
+
+
+def evaluate(closed: Any, args: Sequence[Array]) -> list[Array]:
+    """The results of a closed jaxpr."""
+    results = _run(closed, [_turn(arg) for arg in args])
+    return list(map(_reorder, results, (_order(aval.shape) for aval in closed.out_avals)))
+
+
+def _order(shape: Sequence[int]) -> Order:
+    return tuple(sorted(range(len(shape)), key=lambda axis: shape[axis] > SMALL))
+
+
+def _reorder(array: Array, old: Order | None = None, new: Order | None = None) -> Array:
+    """Take the axes from the order `old` to the order `new`. Both default to the jaxpr's."""
+    natural = tuple(range(np.ndim(array)))
+    old, new = old or natural, new or natural
+    return array if old == new else lax.transpose(array, [old.index(axis) for axis in new])
+
+
+def _turn(array: Array) -> Array:
+    return _reorder(array, new=_order(np.shape(array)))
+
+
+def _run(closed: Any, args: Sequence[Array]) -> list[Array]:
+    jaxpr = closed.jaxpr
+    given = [*map(_turn, closed.consts), *args]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Array:
+        return _turn(atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Any, args: list[Array]) -> Sequence[Array]:
+    primitive, name, params = equation.primitive, equation.primitive.name, equation.params
+    if name in CALLS:
+        return _run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args)
+    if name == "scan":
+        return _scan(equation, args)
+    orders = [_order(atom.aval.shape) for atom in equation.invars]
+    shape = equation.outvars[0].aval.shape
+    order = _order(shape)
+    if name in ELEMENTWISE:
+        args = [_reorder(a, old, order) if old else a for a, old in zip(args, orders, strict=True)]
+        return [primitive.bind(*args, **params)]
+    if name in REDUCTIONS:
+        axes = tuple(sorted(map(orders[0].index, params["axes"])))
+        return [primitive.bind(*args, **params | {"axes": axes})]
+    if name == "transpose":
+        return [_reorder(args[0], orders[0], tuple(params["permutation"][axis] for axis in order))]
+    if name == "broadcast_in_dim":
+        places = [order.index(axis) for axis in params["broadcast_dimensions"]]
+        operand = _reorder(args[0], orders[0], tuple(np.argsort(places).tolist()))
+        return [lax.broadcast_in_dim(operand, [shape[axis] for axis in order], sorted(places))]
+    results = primitive.bind(*map(_reorder, args, orders), **primitive.get_bind_params(params))
+    return [*map(_turn, results if primitive.multiple_results else [results])]
+
+
+def _scan(equation: Any, args: list[Array]) -> list[Array]:
+    body = equation.params["jaxpr"]
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        # The parameters that tell the carry from the rest differ between versions. Ranks do not.
+        return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(outer, inner, strict=True))
+
+    def by_step(shape: Sequence[int]) -> Order:
+        return 0, *(1 + axis for axis in _order(shape[1:]))
+
+    carried = unstacked(equation.outvars, body.out_avals)
+    stop = unstacked(equation.invars, body.in_avals)
+    consts, init = args[: stop - carried], args[stop - carried : stop]
+    shapes = [atom.aval.shape for atom in equation.invars[stop:]]
+    xs = [_reorder(x, _order(s), by_step(s)) for x, s in zip(args[stop:], shapes, strict=True)]
+
+    def step(carry: list[Array], now: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = _run(body, [*consts, *carry, *now])
+        return results[:carried], results[carried:]
+
+    last, ys = lax.scan(step, init, xs, equation.params["length"], equation.params["reverse"])
+    shapes = [var.aval.shape for var in equation.outvars[carried:]]
+    return [*last, *(_reorder(y, by_step(s), _order(s)) for y, s in zip(ys, shapes, strict=True))]
