@@ -1,12 +1,15 @@
 """The random part of a run."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxfusion.linalg.loops import kernel
 from jaxfusion.linalg.small import matmul, semidefinite_root, symmetrize
 from jaxfusion.models.model import Model
 from jaxfusion.models.noise import (
@@ -34,14 +37,27 @@ def draw(key: PRNGKeyArray, model: Model, steps: int) -> Draws:
     width = p + (_normals_needed(model.noise, m) if model.cross_cov is None else m)
     first, rest = jax.random.split(key)
 
-    def normals(key: PRNGKeyArray, *shape: int) -> Array:
-        # Random numbers bound the speed of a Monte Carlo study, and these cost a third of float64
-        # ones. They reach 5.4 standard deviations, and give both dtypes the same runs.
-        return jax.random.normal(key, shape, jnp.float32).astype(model.dtype)
-
-    initial = _colour(model.initial.cov, normals(first, model.state_size))
-    process, reading = map_steps(_step, model, normals(rest, steps, width))
+    initial = _colour(model.initial.cov, _normals(first, model.state_size).astype(model.dtype))
+    normals = _normals(rest, steps * width).reshape(steps, width).astype(model.dtype)
+    process, reading = kernel(lambda: map_steps(_step, model, normals))
     return Draws(initial, process if model.predict_first else process.at[0].set(0), reading)
+
+
+def _normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """Standard normal variates of float32 resolution, which reach 5.4 standard deviations.
+
+    Random numbers bound the speed of a Monte Carlo study. These cost a fraction of float64 ones,
+    and give both dtypes the same runs. The words of new keys are the generator's whole output, of
+    which `jax.random.normal` would fold two into one.
+    """
+
+    def normal(bits: Array) -> Array:
+        odd = (bits >> 7 | 1).astype(jnp.int32) - 2**24
+        return math.sqrt(2) * lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24)
+
+    words = min(jax.random.key_data(key).size, 2)  # The halves of a longer key can be equal.
+    bits = jax.random.key_data(jax.random.split(key, -(-count // words)))
+    return jnp.concatenate([normal(bits[:, word]) for word in range(words)])[:count]
 
 
 def _step(model: Model, normals: Array) -> tuple[Array, Array]:

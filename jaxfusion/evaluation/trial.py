@@ -15,6 +15,7 @@ from jaxfusion.kalman.data import Data
 from jaxfusion.kalman.estimate import Estimate
 from jaxfusion.kalman.predict import motion_of
 from jaxfusion.kalman.status import Status
+from jaxfusion.linalg.loops import kernel
 from jaxfusion.linalg.small import diagonal, epsilon, matmul, semidefinite_whitener
 from jaxfusion.methods.assuming import Assuming
 from jaxfusion.methods.base import AbstractMethod
@@ -104,4 +105,5 @@ def _score(errors: Estimate) -> Outcome:
         W = semidefinite_whitener(cov, diagonal(cov) * epsilon(cov) ** -0.25)
         return (matmul(W, error) ** 2).sum(), (diagonal(W) > 0).sum(dtype=cov.dtype)
 
-    return Outcome(errors.mean, *jax.vmap(step)(errors.mean, errors.cov), errors.status)
+    nees, rank = kernel(lambda: jax.vmap(step)(errors.mean, errors.cov))
+    return Outcome(errors.mean, nees, rank, errors.status)

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import signal, stats
 
 import jaxfusion as jf
 from tests.support.models import NOISES, random_problem, small_model
@@ -43,3 +44,16 @@ def test_rank_one_noise_stays_on_its_line_and_has_a_gradient():
     x, slope = jax.jit(lambda scale: (state(scale), jax.jacrev(state)(scale)))(3.0)
     assert_close(x[1], 2 * x[0], 1e-14)
     assert_close(slope, x / 3)
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
+def test_draws_are_independent_standard_normals(generator):
+    steps = 20_001
+    model = jf.Model(jf.Dynamics(0.0, 1.0), [0.0], 1.0, jf.Gaussian(0.0, 1.0))
+    truth = jf.simulate(jax.random.key(0, impl=generator), model, steps)
+    draws = np.concatenate([truth.states, truth.readings], axis=1).ravel()
+    assert stats.kstest(draws, "norm").pvalue > 1e-3
+    # Over all lags, since the words of one key end up far apart.
+    for series in (draws, (draws**2 - 1) / np.sqrt(2)):
+        sums = signal.correlate(series, series)[len(series) :]
+        assert np.abs(sums).max() < 5.5 * np.sqrt(len(series))
