@@ -1,5 +1,6 @@
 """Applying a function of one run to many."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +25,7 @@ def over_runs(function: Callable[[Data], Any], data: Data, *, find_gaps: bool = 
         return function(_with_gaps(data) if find_gaps else data)
     data = jax.tree.map(lambda a: lax.collapse(a, 0, a.ndim - 2) if a.ndim > 2 else a, data)
     function = jax.jit(function)
-    size = max(_CPU_CHUNK // data.readings[0].size, 1)
+    size = max(_CPU_CHUNK // math.prod(data.readings.shape[1:]), 1)
 
     def together(data: Data) -> Any:
         if not find_gaps:

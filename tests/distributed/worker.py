@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+from jax.sharding import AxisType
 
 
 def join(processes, rank, port):
@@ -29,6 +30,19 @@ def _keep_collectives_on_loopback():
 
     make = _jax.make_gloo_tcp_collectives
     _jax.make_gloo_tcp_collectives = lambda **options: make(**options | {"hostname": "127.0.0.1"})
+
+
+def sharded_readings(axis_type):
+    """The filter's means for runs that the caller has sharded, or the complaint."""
+    import jaxfusion as jf
+
+    mesh = jax.make_mesh((jax.device_count(),), ("runs",), axis_types=(axis_type,))
+    y = np.random.default_rng(0).normal(size=(48, 5, 12))
+    y = jax.device_put(np.where(y > 1, np.nan, y), jax.NamedSharding(mesh, jax.P("runs")))
+    try:
+        return jf.filter(jf.examples.seven_sensors(), y).mean.tolist()
+    except ValueError as error:
+        return str(error)
 
 
 def results(mesh=None):
@@ -58,4 +72,7 @@ if __name__ == "__main__":
     if cluster:
         join(*cluster)
     meshes = [None] if cluster else [None, jax.make_mesh((1, 2), ("a", "b"))]
-    print(json.dumps({"devices": jax.device_count(), "results": [results(m) for m in meshes]}))
+    report = {"devices": jax.device_count(), "results": [results(m) for m in meshes]}
+    if not cluster:
+        report |= {kind.name: sharded_readings(kind) for kind in (AxisType.Auto, AxisType.Explicit)}
+    print(json.dumps(report))
