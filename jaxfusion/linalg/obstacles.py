@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfusion.linalg.small import epsilon
+
 
 class Mode(NamedTuple):
     """An eigenvalue of the transition, and the states that take part in it."""
@@ -20,7 +22,7 @@ class Mode(NamedTuple):
 
 def unseen_mode(F: Any, H: Any) -> Mode | None:
     """A mode of `F` that does not decay and does not show in `H x`, if there is one."""
-    eps = _epsilon(F)
+    eps = epsilon(F)
     modes = _hidden_modes(np.asarray(F, float), np.asarray(H, float), eps)
     lasting = [mode for mode in modes if abs(mode.eigenvalue) > 1 - eps**0.75]
     return max(lasting, key=lambda mode: abs(mode.eigenvalue), default=None)
@@ -31,7 +33,7 @@ def undriven_mode(F: Any, Q: Any, correlated: tuple[Any, Any, Any] | None = None
 
     `correlated` is `(H, R, S)`. The part of the noise that the readings reveal then does not count.
     """
-    eps = _epsilon(F)
+    eps = epsilon(F)
     F, Q = np.asarray(F, float), np.asarray(Q, float)
     if correlated is not None:
         H, R, S = (np.asarray(a, float) for a in correlated)
@@ -83,7 +85,3 @@ def _null_space(matrix: np.ndarray, floor: float) -> np.ndarray:
 
 def _or_one(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, 1)
-
-
-def _epsilon(array: Any) -> float:
-    return float(np.finfo(array.dtype).eps)

@@ -57,7 +57,7 @@ def solve_lyapunov(A: Any, Q: Any) -> Float[Array, "n n"]:
 
 def spectral_radius(matrix: Array | np.ndarray) -> float:
     """The largest modulus of an eigenvalue of a concrete matrix."""
-    return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max())
+    return float(np.abs(np.linalg.eigvals(np.asarray(matrix, float))).max(initial=0))
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxfusion.kalman.status import FilterError
 from jaxfusion.kalman.steady import SteadyState, obstacle, settle
+from jaxfusion.linalg.stein import spectral_radius
 from jaxfusion.methods.assuming import Assuming
 from jaxfusion.methods.base import AbstractMethod
 from jaxfusion.methods.centralized import Centralized
@@ -28,7 +29,6 @@ from jaxfusion.methods.robust.systems import (
     System,
     output_covariance,
     peak_gain,
-    spectral_radius,
 )
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model

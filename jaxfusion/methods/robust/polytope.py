@@ -18,7 +18,8 @@ from jaxtyping import Float
 
 from jaxfusion.kalman.steady import check_constant
 from jaxfusion.linalg.small import epsilon
-from jaxfusion.methods.robust.systems import STABLE_RADIUS, factorize, spectral_radius
+from jaxfusion.linalg.stein import spectral_radius
+from jaxfusion.methods.robust.systems import STABLE_RADIUS, factorize
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model, check_model
 

@@ -27,11 +27,6 @@ class System(NamedTuple):
     D: Float[np.ndarray, "output noise"]
 
 
-def spectral_radius(A: Float[np.ndarray, "n n"]) -> float:
-    """The largest modulus of an eigenvalue."""
-    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
-
-
 def state_covariance(A: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n k"]) -> np.ndarray:
     """The `X = A X A' + B B'` of a stable `A`.
 
