@@ -50,7 +50,7 @@ class ParallelScan(AbstractMethod):
     every joint. Either failure gives a status that names `Centralized`. A `Diffuse` prior is
     refused.
 
-    Args:
+    Attributes:
         compress: Whether to compress the readings as `WeightedMeasurement` does. It is turned off
             for a concrete singular `R`. Turn it off for a traced one.
 

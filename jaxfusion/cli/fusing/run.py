@@ -135,7 +135,8 @@ def _draw(
         ax=figure.subplots(),
     )
     title = "The fused estimate and the calibrated sensors"
-    ax.set(ylabel="", title=title + (f" (one step in {stride})" if stride > 1 else ""))
+    ax.set_title(title + (f" (one step in {stride})" if stride > 1 else ""))
+    ax.set_ylabel(f"in the units of the {'sensors' if truth is None else 'reference'}")
     if elapsed:
         ax.set_xlabel("time (hours)")
     figure.savefig(path, format=suffix[1:].lower(), dpi=130)
