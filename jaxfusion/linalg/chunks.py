@@ -38,3 +38,24 @@ def chunked(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def serial(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which every `vmap` runs one member at a time on the CPU. See `chunked`.
+
+    This is for LAPACK. JAX 0.10 shares a batch of factorisations among XLA's threads, and blocks
+    one to wait. With as many batches under way as there are threads, it waits for ever.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        varying, shared = eqx.partition(args, tuple(batched))
+        results = lax.platform_dependent(
+            varying,
+            cpu=lambda varying: lax.map(lambda one: wrapped(*eqx.combine(one, shared)), varying),
+            default=jax.vmap(lambda one: function(*eqx.combine(one, shared))),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
-from jaxfusion.linalg.small import SMALL
+_SHORT = 12  # A longer axis is no axis of a tiny matrix.
 
 ELEMENTWISE = frozenset(
     """
@@ -35,7 +35,7 @@ def evaluate(closed: Any, args: Sequence[Array]) -> list[Array]:
 
 
 def _order(shape: Sequence[int]) -> Order:
-    return tuple(sorted(range(len(shape)), key=lambda axis: shape[axis] > SMALL))
+    return tuple(sorted(range(len(shape)), key=lambda axis: shape[axis] > _SHORT))
 
 
 def _reorder(array: Array, old: Order | None = None, new: Order | None = None) -> Array:

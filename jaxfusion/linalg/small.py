@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxfusion.linalg import library
 
 SMALL = 12
 
@@ -75,8 +76,7 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
     `cov` must be positive definite. If it is not, the result is not finite.
     """
     if len(cov) > SMALL:
-        root = lax.linalg.cholesky(cov)
-        return jsl.solve_triangular(root, identity_like(cov), lower=True), diagonal(root) ** 2
+        return library.whitener(cov)
     _, inverse, pivots = _eliminate(cov, identity_like(cov), floor=None)
     return inverse * lax.rsqrt(pivots)[:, None], pivots
 

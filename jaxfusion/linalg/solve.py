@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfusion.linalg import library
 from jaxfusion.linalg.small import SMALL
 
 
@@ -11,7 +12,7 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]
     """`a^-1 b` by elimination with partial pivoting. It is not finite if `a` is singular."""
     n = len(a)
     if n > SMALL:
-        return jnp.linalg.solve(a, b)
+        return library.solve(a, b)
     rows = jnp.concatenate([a, b], axis=1)
     index = np.arange(n)[:, None]
     for i in range(n):
