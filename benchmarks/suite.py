@@ -81,6 +81,7 @@ def _store(section, part, text):
 
 
 def main(parts):
+    parts = parts or ["peers", *STUDIES]
     if unknown := set(parts) - {"peers", *STUDIES}:
         sys.exit(
             f"There is no benchmark {unknown.pop()!r}. Choose from peers, {', '.join(STUDIES)}."
@@ -98,7 +99,3 @@ def main(parts):
     for study, title in STUDIES.items():
         if study in parts:
             _store(section, study, f"### {title}\n\n{run_isolated(_study, study)[0]}")
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or ["peers", *STUDIES])
