@@ -14,10 +14,10 @@ def _everything(model, y):
     return estimate.mean, estimate.cov, estimate.log_likelihood
 
 
-def _filter_time(model, runs, steps):
+def _filter_call(model, runs, steps):
     y = readings(model, runs, steps, 0.2)
     call, args = jax.jit(_everything), jax.device_put((model, y[0] if runs == 1 else y))
-    return best_time(lambda: call(*args), seconds=2)
+    return lambda: call(*args)
 
 
 def _tenfold():
@@ -29,7 +29,9 @@ def _tenfold():
     }
     rows = []
     for name, sizes in pairs.items():
-        small, large = (_filter_time(*size) for size in sizes)
+        # In turns, so that a drift in the machine's speed reaches both.
+        calls = [_filter_call(*size) for size in sizes]
+        small, large = np.min([[best_time(c, seconds=0.3) for c in calls] for _ in range(5)], 0)
         rows.append([name, duration(small), duration(large), f"{large / small:.1f}"])
     return table(["Ten times the", "Before", "After", "Ratio (target: at most 12)"], rows)
 
