@@ -4,6 +4,7 @@ They are `serial`, and so have derivatives of their own.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ def _whitener(cov: Array) -> tuple[Array, Array]:
 
 
 @whitener.defjvp
-def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     # W cov W' = I gives X + X' = -M, for the lower triangular X = dW W^-1 and M = W dcov W'.
     W, pivots = kernel(lambda: whitener(*primals))  # Keeps the rule for second derivatives.
     (change,), eye = tangents, np.eye(len(W), dtype=W.dtype)
