@@ -4,6 +4,7 @@ A small chunk stays in the cache, its loops end as soon as its own members have 
 reductions are too small for XLA to hand to a library, which is slow on tiny matrices.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,22 +35,13 @@ def map_chunks(function: Callable[[Any], Any], arrays: Any, chunk: int) -> Any:
 
 def chunked(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
     """`function`, whose `vmap` uses `map_chunks` on the CPU. It needs its own derivative rule."""
-    wrapped = jax.custom_batching.custom_vmap(function)
 
-    @wrapped.def_vmap
-    @allow_rank_promotion()
-    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        varying, shared = eqx.partition(args, tuple(batched))
-        at_once = jax.vmap(lambda varying: function(*eqx.combine(varying, shared)))
-        if size <= chunk:
-            results = at_once(varying)
-        else:
-            results = lax.platform_dependent(
-                varying, cpu=lambda varying: map_chunks(at_once, varying, chunk), default=at_once
-            )
-        return results, jax.tree.map(lambda _: True, results)
+    def on_cpu(member: Callable[[Any], Any], _: Any, varying: Any) -> Any:
+        if len(jax.tree.leaves(varying)[0]) <= chunk:
+            return jax.vmap(member)(varying)
+        return map_chunks(jax.vmap(member), varying, chunk)
 
-    return wrapped
+    return _with_cpu_vmap(function, on_cpu)
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,17 +51,43 @@ def serial(function: Callable[..., Any]) -> Callable[..., Any]:
     one to wait. With as many batches under way as there are threads, it waits for ever. A chunk
     size of one would not do: `chunked` splits only the innermost of several nested `vmap`s.
     """
-    wrapped = jax.custom_batching.custom_vmap(function)
+    return _with_cpu_vmap(function, lambda _, member, varying: lax.map(member, varying))
 
-    @wrapped.def_vmap
-    @allow_rank_promotion()
-    def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        varying, shared = eqx.partition(args, tuple(batched))
-        results = lax.platform_dependent(
-            varying,
-            cpu=lambda varying: lax.map(lambda one: wrapped(*eqx.combine(one, shared)), varying),
-            default=jax.vmap(lambda one: function(*eqx.combine(one, shared))),
-        )
-        return results, jax.tree.map(lambda _: True, results)
 
-    return wrapped
+def _with_cpu_vmap(function: Callable[..., Any], on_cpu: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, whose `vmap` on the CPU is `on_cpu(member, nested, varying)`.
+
+    `member` is the function of one member of the arrays `varying`. So is `nested`, but a further
+    `vmap` of that comes here again.
+    """
+
+    def call(*args: Any) -> Any:
+        # `custom_vmap` fails if the function's constants get a batch axis, and a `cond` under
+        # `vmap` gives one to everything. So the constants are made arguments.
+        traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+
+        def flat(constants: list[Any], leaves: list[Any]) -> list[Any]:
+            return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+
+        wrapped = jax.custom_batching.custom_vmap(flat)
+
+        @wrapped.def_vmap
+        @allow_rank_promotion()
+        def rule(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+            varying, shared = eqx.partition(args, tuple(batched))
+
+            def member(one: Any) -> list[Any]:
+                return flat(*eqx.combine(one, shared))
+
+            def nested(one: Any) -> list[Any]:
+                return wrapped(*eqx.combine(one, shared))
+
+            results = lax.platform_dependent(
+                varying, cpu=functools.partial(on_cpu, member, nested), default=jax.vmap(member)
+            )
+            return results, [True] * len(results)
+
+        results = wrapped(list(traced.consts), jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
