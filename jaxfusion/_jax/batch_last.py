@@ -145,6 +145,7 @@ def is_small_product(equation: Any) -> bool:
     (summed, _), _ = equation.params["dimension_numbers"]
     return (
         len({aval.dtype for aval in avals}) == 1
+        and avals[0].dtype != bool
         and all(avals[0].shape[axis] <= SHORT for axis in summed)
         and sum(length > SHORT for length in avals[-1].shape) <= 1
     )

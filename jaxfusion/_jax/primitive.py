@@ -47,6 +47,8 @@ def kernel(compute: Callable[[], Any]) -> Any:
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     open_ = [isinstance(const, jax.core.Tracer) for const in traced.consts]
     args = _pick(open_, traced.consts)
+    if traced.effects:  # A print, say, needs the runtime, and must be seen from outside.
+        return jax.tree.unflatten(jax.tree.structure(shapes), _call(traced, []))
 
     def function(*args: Array) -> list[Array]:
         return _call(core.ClosedJaxpr(traced.jaxpr, _merge(open_, args, traced.consts)), [])

@@ -1,5 +1,6 @@
 """The two transforms that make correlated noises independent, each from a model to a model."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, final
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfusion._jax.broadcasting import allow_rank_promotion
-from jaxfusion.api.fused import as_readings_with_shared_gaps, transform_rows
+from jaxfusion.api.fused import as_readings_with_shared_gaps, transform_rows, with_labels_of
 from jaxfusion.linalg.small import (
     diagonal,
     epsilon,
@@ -26,6 +27,7 @@ from jaxfusion.linalg.tolerances import rank_tolerance
 from jaxfusion.methods.sequential.method import as_order, positions
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_linear
 from jaxfusion.models.noise import BlockNoise, DenseNoise
 from jaxfusion.models.priors import AbstractPrior, Gaussian, standard_deviations, unchecked_gaussian
@@ -54,7 +56,9 @@ def decorrelate_process(model: Model) -> Model:
         ```
     """
     check_linear(model, "decorrelate_process")
-    return model if model.cross_cov is None else _decorrelate_process(model)
+    if model.cross_cov is None:
+        return model
+    return with_labels_of(_decorrelate_process(without_labels(model)), model)
 
 
 @eqx.filter_jit
@@ -97,7 +101,7 @@ def _pair_prior(model: Model) -> AbstractPrior:
     Q, prior = index_steps(model.dynamics, 0).noise_cov, model.prior
 
     def joined(mean: Array, cov: Array) -> Gaussian:
-        return unchecked_gaussian(jnp.pad(mean, (0, len(Q))), jsl.block_diag(cov, Q))
+        return unchecked_gaussian(jnp.pad(mean, (0, len(Q))), jsl.block_diag(cov, Q), prior.origin)
 
     if not isinstance(prior, Diffuse):
         return joined(model.initial.mean, model.initial.cov)
@@ -148,7 +152,9 @@ def decorrelate_sensors(
     """
     check_linear(model, "decorrelate_sensors")
     arrival = positions(model, as_order(order))
-    return _decorrelate_sensors(model, as_readings_with_shared_gaps(model, y, observed), arrival)
+    data = as_readings_with_shared_gaps(model, y, observed)
+    white = _decorrelate_sensors(without_labels(model), data, arrival)
+    return dataclasses.replace(white, model=with_labels_of(white.model, model))
 
 
 @eqx.filter_jit

@@ -32,12 +32,13 @@ from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models import checks
 from jaxfusion.models.diffuse import Diffuse
+from jaxfusion.models.labels import Record, without_labels
 from jaxfusion.models.mixture import Mixture
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import cast, map_steps
 from jaxfusion.types.data import Data
-from jaxfusion.types.estimate import ENDINGS, NAMES, Estimate
+from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status, raise_on_failure
 
@@ -125,24 +126,25 @@ def forecast(
         known = filter(
             model.window(0, rows), y, method, inputs=past, observed=observed, throw=throw
         )
-        ahead = _propagate(assumed.window(rows), known.final, future, int(steps))
+        ahead = _propagate(without_labels(assumed.window(rows)), known.final, future, int(steps))
     coming, status = None, known.status
     if readings:
         read = functools.partial(
-            _readings_of, chosen, assumed.window(rows), future, before, np.int32(rows)
+            _readings_of,
+            *without_labels((chosen, assumed.window(rows))),
+            future,
+            before,
+            np.int32(rows),
         )
         found, failed = (found, None) if switches else _coming_readings(read, ahead, beliefs)
         if failed is not None:
             status = status.otherwise(failed)
             found = raise_on_failure(found, status.without_warning()) if throw else found
-        coming = Estimate(found.mean, found.cov, known.log_likelihood, status)
-        NAMES.put(coming, reading_names(model, y))
-    origin = origin_after(model, rows + steps)
-    estimate = Estimate(
-        ahead.mean, ahead.cov, known.log_likelihood, status, details, readings=coming
-    )
-    ENDINGS.put(estimate, lambda _: origin)
-    NAMES.put(estimate, NAMES.get(known))
+        names = Record(None, tuple(reading_names(model, y)))
+        coming = Estimate(found.mean, found.cov, known.log_likelihood, status, _labels=names)
+    origin = origin_after(model, np.full(runs, rows + steps), ahead.mean.dtype)
+    results = ahead.mean, ahead.cov, known.log_likelihood, status, details
+    estimate = Estimate(*results, readings=coming, _origin=origin, _labels=known._labels)
     return estimate.with_index(continued(index_of(y), steps))
 
 

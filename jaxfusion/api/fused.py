@@ -26,9 +26,9 @@ from jaxfusion.linalg.small import (
 )
 from jaxfusion.linalg.tolerances import accuracy_tolerance, epsilon
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Axis, Labels
+from jaxfusion.models.labels import Axis, Labels, without_labels
 from jaxfusion.models.model import Model, check_linear, labels_of
-from jaxfusion.models.steps import cast, index_steps, map_steps, stepped
+from jaxfusion.models.steps import cast, changed, index_steps, map_steps, stepped
 from jaxfusion.types.data import Data
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import Status, flag, raise_on_failure
@@ -115,14 +115,25 @@ def fused_sensor(
                 "each step, or one for all."
             )
     check_factor(model, C, " (the default factor is the identity)" if factor is None else "")
-    fused = _fuse(model, data, C)
+    fused = _fuse(without_labels(model), data, C)
+    fused = dataclasses.replace(fused, model=with_labels_of(fused.model, model))
     return raise_on_failure(fused, fused.status) if throw else fused
+
+
+def with_labels_of(transformed: Model, original: Model) -> Model:
+    """A model with other sensors, given the `original`'s labels for its steps and inputs."""
+    known = Labels.of(original)
+    labels, dynamics = Labels(time=known.time, input=known.input), changed(transformed.dynamics)
+    if transformed.state_size == original.state_size:
+        labels.state = known.state
+    labels.attach(dynamics)
+    labels.attach(transformed := changed(transformed, dynamics=dynamics))
+    return transformed
 
 
 def as_readings_with_shared_gaps(model: Model, y: Any, observed: Any) -> Data:
     """Readings to be transformed, which need no inputs, and one pattern of gaps for all runs."""
     unforced = eqx.tree_at(lambda m: m.dynamics.control, model, None, is_leaf=lambda a: a is None)
-    Labels.of(model).attach(unforced)
     y = dataclasses.replace(y, inputs=None) if isinstance(y, Aligned) else y
     data = as_data(unforced, y, None, observed)
     if data.observed is not None and data.observed.ndim > 2:

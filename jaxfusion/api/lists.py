@@ -13,13 +13,13 @@ from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion.api.batches import Batch, as_batch, group_runs, over_batch
 from jaxfusion.api.inputs import as_data
 from jaxfusion.api.padding import hold_still, is_unaffected
-from jaxfusion.api.resuming import record_run
+from jaxfusion.api.resuming import labelled
 from jaxfusion.io.frames import index_of
 from jaxfusion.io.timestamps import Aligned
 from jaxfusion.methods.choice import prepare, with_fallback
 from jaxfusion.methods.square_root import SquareRoot
 from jaxfusion.models import checks
-from jaxfusion.models.labels import is_pandas
+from jaxfusion.models.labels import is_pandas, without_labels
 from jaxfusion.models.matrices import namespace
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.steps import cast
@@ -123,12 +123,14 @@ def run_list(
     models, runs = as_runs(model, y, inputs, observed)
     count, shared = len(runs), isinstance(model, Model)
     inputs, observed = (for_each_run(each, "", count) for each in (inputs, observed))
-    own = [None] * count if shared else models
+    own = [None] * count if shared else without_labels(models)
     groups = group_runs(runs, own, may_pad=may_pad(prepare(method, models[0])))
     results, statuses = list[Any](), []
     for group in groups:
         batch = as_batch([runs[i] for i in group], [own[i] for i in group])
-        attempt = functools.partial(_compiled, task, options, model if shared else None, batch)
+        attempt = functools.partial(
+            _compiled, task, options, without_labels(model) if shared else None, batch
+        )
         result, status = with_fallback(attempt, method, models[group[0]])
         lengths = None if batch.padding is None else [runs[i].steps for i in group]
         results.append(_split(result, lengths) if isinstance(result, Estimate) else result)
@@ -145,8 +147,7 @@ def run_list(
     if throw and not flagged:
         found = raise_on_failure(found, status)
     for i in range(count) if estimates else ():
-        record_run(found[i], method, models[i], runs[i])
-        found[i] = found[i].with_index(index_of(y[i]))
+        found[i] = labelled(found[i], models[i], runs[i], index_of(y[i]))
     for i in flagged:
         with in_run(i):
             again = alone(models[i], y[i], method, inputs[i], observed[i], throw, options)
@@ -172,7 +173,9 @@ def _split(estimate: Estimate, lengths: Sequence[int] | None) -> list[Estimate]:
     estimate = jax.tree.map(np.asarray, estimate) if on_host else estimate
 
     def part(i: int, array: Any) -> Any:
-        return array[i, : lengths[i]] if lengths and array.ndim > 1 else array[i]
+        return (
+            array[i, : lengths[i]] if lengths and array.shape[1:2] == (max(lengths),) else array[i]
+        )
 
     parts = [jax.tree.map(functools.partial(part, i), estimate) for i in range(len(estimate.mean))]
     return jax.device_put(parts) if on_host else parts

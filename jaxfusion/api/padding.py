@@ -133,4 +133,6 @@ def _pad_model(model: Model, length: int) -> Model:
 
 
 def _cut(result: Any, steps: int) -> Any:
-    return jax.tree.map(lambda a: jax.device_put(np.asarray(a)[:steps]) if a.ndim else a, result)
+    return jax.tree.map(
+        lambda a: jax.device_put(np.asarray(a)[:steps]) if a.shape[:1] > (5,) else a, result
+    )

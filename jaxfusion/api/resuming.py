@@ -1,91 +1,81 @@
-"""Recording where a run ended, and what its last mean and covariance leave out."""
+"""Recording where a run ended, and finding the row at which it goes on."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxfusion.kalman.exact import AbstractKalmanMethod
-from jaxfusion.kalman.step import AbstractRecursiveMethod
-from jaxfusion.methods.constrained import Constrained
-from jaxfusion.methods.gated import Gated
-from jaxfusion.methods.gated.method import Screening
-from jaxfusion.methods.multiscale import Multiscale
-from jaxfusion.methods.square_root import SquareRoot
-from jaxfusion.methods.wrapper import AbstractWrapper
+from jaxfusion._warnings import warn
 from jaxfusion.models import checks
+from jaxfusion.models.labels import Record
+from jaxfusion.models.matrices import namespace
 from jaxfusion.models.model import Model
-from jaxfusion.models.origin import ORIGINS, Origin, span_of
+from jaxfusion.models.origin import Origin, as_bits, checksum
+from jaxfusion.models.steps import changed, split_steps
 from jaxfusion.types.data import Data
-from jaxfusion.types.estimate import ENDINGS, NAMES, Estimate
-from jaxfusion.types.method import AbstractMethod
+from jaxfusion.types.estimate import Estimate
 
 
-def record_run(result: Any, method: AbstractMethod | None, model: Model, data: Data) -> None:
-    """If `result` is an `Estimate`, give it the states' names, and tell its `final` of the run."""
+def labelled(result: Any, model: Model, data: Data, index: Any = None) -> Any:
+    """If `result` is an `Estimate`, it with its labels and with the origin of its `final`."""
     if not isinstance(result, Estimate):
-        return
-    origin, observed, sizes = origin_after(model, data.steps), data.observed, model.sensor_sizes
-
-    def ending(estimate: Estimate) -> Origin:
-        known = observed is not None and checks.is_concrete(observed)
-        return origin._replace(
-            missing=~np.asarray(observed)[..., -1, :] if known else None,
-            loss=loss_of(method, lambda: _is_counting(estimate, sizes)),
-        )
-
-    ENDINGS.put(result, ending)
-    NAMES.put(result, getattr(model.dynamics, "state_names", None))
+        return result
     if isinstance(inner := getattr(result.details, "unprojected", None), Estimate):
-        record_run(inner, getattr(method, "method", None), model, data)
+        details = changed(result.details, unprojected=labelled(inner, model, data))
+        result = dataclasses.replace(result, details=details)
+    missing = 0
+    if data.observed is not None:
+        missing = as_bits(~namespace(data.observed).asarray(data.observed)[..., -1, :])
+    loss = 0 if result._origin is None else result._origin.loss
+    steps = np.full(result.mean.shape[:-2], data.steps)
+    origin = origin_after(model, steps, result.mean.dtype, loss, missing)
+    names = getattr(model.dynamics, "state_names", None)
+    return changed(result, _origin=origin, _labels=Record(index, names))
 
 
-def origin_after(model: Model, steps: int) -> Origin:
+def origin_after(model: Model, steps: Any, dtype: Any, loss: Any = 0, missing: Any = 0) -> Origin:
     """The origin of the estimate after the first `steps` rows of `model`."""
-    span, earlier = span_of(model), ORIGINS.get(model.prior)
-    began_with_move = model.predict_first and (earlier is None or earlier.predict_first)
-    start = earlier.stop if earlier is not None and not any(span.varies) else span.start
-    return Origin(start + steps, span, began_with_move)
+    earlier = model.prior.origin or Origin.of(dtype, 0)
+    first = earlier.row if model.steps is None else model.start.row
+    # After a run with predict_first=True, a change to False can only be meant as it stands.
+    moves = earlier.moves | (not model.predict_first)
+    return Origin.of(dtype, first + steps, model.start.model, moves, loss, missing)
 
 
-def loss_of(method: Any, is_counting: Callable[[], bool]) -> str | None:
-    """What `method` carries from step to step besides its estimate, as a message with the remedy.
+def next_row(origin: Origin, model: Model, usual: int) -> Any:
+    """The row of the per-step arrays of `model` that follows the run of `origin`.
 
-    `is_counting` tells whether a `Gated` in it may be in the middle of a sensor's failures.
+    That is the run's next row if the model is cut from the same one as the run's, or begins with
+    all of that one's rows. Any other model holds the next segment, from its row 0.
     """
-    name = type(method).__name__
-    if isinstance(method, Multiscale) or (isinstance(method, Constrained) and not method.feedback):
-        return (
-            f"{name} continues from its estimate before the projection, so resuming from this one "
-            "differs from the unbroken run. Resume from estimate.details.unprojected.final."
+    (row, continues), xp = _place(origin, model), namespace(origin, model)
+    row = xp.where(origin.row == 0, usual, xp.where(continues, xp.maximum(row, 0), 0))
+    if not checks.is_concrete(row):
+        return jnp.where(row < model.steps, row, usual)
+    if row >= model.steps and origin.row > 0:
+        warn(
+            "This estimate's run has used all the rows of the per-step arrays, so it is not clear "
+            f"which comes next. Row {usual} is taken. Choose the row with predict(..., step=)."
         )
-    if isinstance(method, Gated):
-        carries_more = is_counting()
-    elif isinstance(method, AbstractRecursiveMethod):
-        usual = AbstractRecursiveMethod.init, AbstractWrapper.init
-        is_kalman_filter = isinstance(method, AbstractKalmanMethod | SquareRoot)
-        carries_more = not (is_kalman_filter or type(method).init in usual)
-    else:
-        carries_more = False
-    if carries_more:
-        return (
-            f"{name} carries more than a mean and covariance from step to step, so resuming from "
-            "them differs from the unbroken run. Use predict and update, or a Stream, throughout."
-        )
-    return loss_of(method.inner, is_counting) if isinstance(method, AbstractWrapper) else None
+        return usual
+    return int(row)
 
 
-def _is_counting(estimate: Estimate, sizes: tuple[int, ...]) -> bool:
-    """Whether the latest reading of some sensor failed the test of `Gated`, or may have."""
-    nodes = jax.tree.leaves(estimate.details, is_leaf=lambda node: isinstance(node, Screening))
-    for screening in (node for node in nodes if isinstance(node, Screening)):
-        if not checks.is_concrete(screening):
-            return True
-        rejected, forced, used = map(np.asarray, screening)
-        failed = rejected | forced
-        passed = np.logical_or.reduceat(used, np.cumsum((0, *sizes[:-1])), axis=-1) & ~failed
-        rows = np.arange(1, failed.shape[-2] + 1)[:, None]
-        if ((rows * failed).max(-2) > (rows * passed).max(-2)).any():
-            return True
-    return False
+def row_after_belief(origin: Origin, model: Model, own: Any) -> Any:
+    """The row of `model` that follows a belief, whose `own` next row is that of its own model."""
+    row, continues = _place(origin, model)
+    if not checks.is_concrete((row, continues)):
+        return jnp.where(continues, row, own)
+    if not continues and own < model.steps:
+        warn(
+            "This belief was made with other per-step arrays, so it is not clear which row comes "
+            f"next. Row {own} is taken. Choose the row with predict(..., step=)."
+        )
+    return int(row) if continues else own
+
+
+def _place(origin: Origin, model: Model) -> tuple[Any, Any]:
+    """The row of `model` at which the run of `origin` would go on, and whether it is that run's."""
+    row, arrays = origin.row - model.start.row, split_steps(model)[0]
+    return row, (origin.model == model.start.model) | (origin.model == checksum(arrays, row))

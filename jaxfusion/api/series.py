@@ -15,7 +15,7 @@ from jaxfusion._jax.devices import with_auto_axes
 from jaxfusion.api.inputs import as_data
 from jaxfusion.api.lists import is_run_list, run_list
 from jaxfusion.api.padding import Padding, hold_still, with_padding
-from jaxfusion.api.resuming import record_run
+from jaxfusion.api.resuming import labelled
 from jaxfusion.api.runs import over_runs
 from jaxfusion.api.screening import screened
 from jaxfusion.io.frames import check_step_labels, index_of
@@ -24,7 +24,7 @@ from jaxfusion.kalman.predictions import one_step_ahead
 from jaxfusion.methods.choice import with_fallback
 from jaxfusion.methods.imm.predictions import predictions_of
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, without_labels
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.steps import cast
 from jaxfusion.types.data import Data
@@ -204,11 +204,13 @@ def run(
     data = as_data(model, y, inputs, observed)
     for steps in Labels.times_within(method):
         check_step_labels(steps, y)
+    seen, bare = data, without_labels(model)
     find_gaps = observed is None and not checks.is_concrete(data.observed)
     if find_gaps:
         data = Data(data.readings, None, data.inputs)
 
     def attempt(chosen: AbstractMethod) -> tuple[Any, Status]:
+        chosen, model = without_labels(chosen), bare
         compute = functools.partial(_compiled, task, options, find_gaps, chosen)
         if find_gaps or task not in (_filter, _smooth, _log_likelihood):
             return compute(model, data, None)
@@ -220,11 +222,7 @@ def run(
 
     result, status = with_fallback(attempt, method, model)
     result = raise_on_failure(result, status) if throw else result
-    record_run(result, method, model, data)
-    index = index_of(y)
-    return (
-        result.with_index(index) if index is not None and isinstance(result, Estimate) else result
-    )
+    return labelled(result, model, seen, index_of(y))
 
 
 @eqx.filter_jit

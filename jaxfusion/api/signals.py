@@ -14,10 +14,12 @@ from jaxfusion.api.forecast import forecast
 from jaxfusion.models import checks
 from jaxfusion.models.arma import Realization, cascade, companion
 from jaxfusion.models.dynamics import Dynamics
+from jaxfusion.models.labels import Record
 from jaxfusion.models.model import Model, check_linear
 from jaxfusion.models.noise import AbstractNoise, BlockNoise, CommonModeNoise
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
 from jaxfusion.models.stationary import Stationary
+from jaxfusion.models.steps import changed
 from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.method import AbstractMethod
 
@@ -77,7 +79,7 @@ class Signal(eqx.Module):
             return unchecked_gaussian(mean, cov)
         predicted = None if estimate.predicted is None else self.extract(estimate.predicted)
         signal = dataclasses.replace(estimate, mean=mean, cov=cov, predicted=predicted)
-        return signal.with_index(estimate.index)
+        return changed(signal, _origin=None, _labels=Record(estimate.index))
 
 
 def arma(

@@ -65,7 +65,7 @@ class Draws(eqx.Module):
             lambda: map_steps(_correlated, model, normals.astype(model.dtype))
         )
         if not model.predict_first:
-            process = jnp.where(rows[:, None] > 0, process, 0)
+            process = jnp.where((rows[:, None] > 0) | model.moves_first, process, 0)
         return Noise(process, reading)
 
     def observed(

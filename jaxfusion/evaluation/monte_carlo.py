@@ -19,7 +19,7 @@ from jaxfusion.evaluation.simulation import check_normals
 from jaxfusion.evaluation.trial import Experiment, can_go_by_blocks
 from jaxfusion.methods.choice import prepare
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Readings, arrange
+from jaxfusion.models.labels import Readings, arrange, without_labels
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Event, FilterError, Status, raise_on_failure
@@ -92,8 +92,7 @@ def monte_carlo(
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
     experiment = Experiment(
         jax.random.key_data(key),
-        model,
-        tuple(named.values()),
+        *without_labels((model, tuple(named.values()))),
         as_inputs(model, inputs, steps),
         _as_dropout(dropout, model),
         generator=jax.random.key_impl(key),

@@ -37,7 +37,7 @@ from jaxfusion.methods.square_root import SquareRoot
 from jaxfusion.models import checks
 from jaxfusion.models.angles import wrap
 from jaxfusion.models.diffuse import Diffuse
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, without_labels
 from jaxfusion.models.model import Model, check_model, with_prior
 from jaxfusion.models.priors import AbstractPrior, unchecked_gaussian
 from jaxfusion.models.steps import cast, changed
@@ -110,7 +110,9 @@ def sample(
         check_step_labels(steps, y)
 
     def attempt(chosen: AbstractMethod) -> tuple[Array, Status]:
-        return _sample(key, chosen, model, data, None if draws is None else int(draws))
+        return _sample(
+            key, *without_labels((chosen, model)), data, None if draws is None else int(draws)
+        )
 
     paths, status = with_fallback(attempt, method, model)
     return raise_on_failure(paths, status) if throw else paths

@@ -15,6 +15,7 @@ from jaxfusion.kalman.predict import Motion, motion_of, moving_steps
 from jaxfusion.linalg.small import matmul
 from jaxfusion.models import checks
 from jaxfusion.models.angles import wrap
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.models.nonlinear import NonlinearDynamics
 from jaxfusion.models.steps import cast, map_steps, scan_steps
@@ -64,7 +65,7 @@ def simulate(
         runs = int(runs)
     check_normals(float64_normals)
     inputs = as_inputs(model, inputs, steps)
-    return _simulate(key, model, int(steps), inputs, runs, bool(float64_normals))
+    return _simulate(key, without_labels(model), int(steps), inputs, runs, bool(float64_normals))
 
 
 def check_normals(float64_normals: bool) -> None:

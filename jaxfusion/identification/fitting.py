@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxfusion._jax.devices import on_run_mesh
+from jaxfusion._jax.tracing import Keyed
 from jaxfusion.identification.dataset import as_per_run
 from jaxfusion.identification.parameters import selection
 from jaxfusion.identification.parameters.base import (
@@ -20,7 +21,9 @@ from jaxfusion.identification.parameters.fields import parameterize
 from jaxfusion.identification.parameters.scalars import Real
 from jaxfusion.identification.result import Fit
 from jaxfusion.identification.search import search
+from jaxfusion.methods.choice import makes_methods
 from jaxfusion.models import checks
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_model
 from jaxfusion.types.method import AbstractMethod
 
@@ -109,11 +112,20 @@ def fit(
         ```
     """
     own = list(model) if isinstance(model, Sequence) and len(model) else None
-    first, *others = _alike(own or [model])
+    first, *others = _alike(without_labels(own or [model]))
     _check_concrete((model, y, reference, inputs))
     parameterization, quantities = parameterize(first, free, fixed, others)
     options = (objective, penalty, method, optimizer, max_steps, mesh, progress)
-    return search(parameterization, quantities, own or first, own, y, reference, inputs, *options)
+    return search(
+        parameterization,
+        quantities,
+        own or model,
+        own and [first, *others],
+        y,
+        reference,
+        inputs,
+        *options,
+    )
 
 
 @on_run_mesh
@@ -138,7 +150,7 @@ def fit_parameters(
 
     Args:
         build: A pure function from a pytree like `params` to a `Model`. It is traced, and a later
-            fit with the same function reuses the compiled program.
+            fit reuses the compiled program if its function computes the same.
         params: A pytree of starting values. Wrap a leaf in `Positive`, `Bounded`, `Covariance` or
             `StablePolynomial` to keep it in its range: `build` gets the plain value. Results and
             `fixed` name a leaf by its path, as in `"variances[0]"`.
@@ -184,7 +196,11 @@ def fit_parameters(
     start = jax.tree.unflatten(structure, [parameter.start for parameter in parameters])
     own = None if per_run is None else as_per_run(per_run, y)
     models = [_build(build, given, start) for given in own or [None]]
-    _alike([model.linear_part for model in models])  # Each call may make its functions anew.
+    _alike(
+        [without_labels(model.linear_part) for model in models]
+    )  # Each call may make its functions anew.
+    build = Keyed(build, start, *(own or ())[:1])
+    method = Keyed(method, start) if makes_methods(method) else method
     functions = eqx.Partial(_unflatten, structure), eqx.Partial(_build, build)
     parameterization = Parameterization(parameters, free, *functions, own and own[0])
     quantities = [quantities[i] for i in np.flatnonzero(free)]

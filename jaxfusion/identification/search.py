@@ -27,7 +27,7 @@ from jaxfusion.methods.choice import makes_methods
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
 from jaxfusion.models.diffuse import Diffuse
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import FilterError
@@ -110,13 +110,20 @@ def search(
     params, estimates = _decode(local, x.astype(dtype))
     if own is None:
         model: Any = parameterization.build(parameterization.given, params)
-        Labels.of(start).attach(model)
+        model = _with_labels(model, start)
     else:
         model, params = _of_each_run(parameterization, _values(local, x.astype(dtype)), own)
-        for before, after in zip(start, model, strict=True):  # type: ignore[arg-type]
-            Labels.of(before).attach(after)
+        model = list(map(_with_labels, model, start))  # type: ignore[arg-type]
     public = (model, params, -loss.without_penalty(x).loss, converged, steps, loss.rows)
     return Fit(*public, np.asarray(estimates, float), local, quantities, loss, point, parts)
+
+
+def _with_labels(fitted: Model, start: Any) -> Model:
+    """The fitted model, with the labels of the one that the fit started from."""
+    same = jax.tree.structure(fitted) == jax.tree.structure(without_labels(start))
+    return (
+        jax.tree.unflatten(jax.tree.structure(start), jax.tree.leaves(fitted)) if same else fitted
+    )
 
 
 def _has_inexact_gradient(loss: Loss, point: Point) -> bool:

@@ -73,7 +73,7 @@ def save_model(
             f"metadata cannot be written as JSON ({error}). Give a dict of strings, finite Python "
             "numbers, lists and dicts."
         ) from None
-    encoded = _encode(model, model.dtype)
+    encoded = _encode(model, model.dtype) | {"predict_first": bool(model.moves_first)}
     _decode(encoded, "model")  # Never write what could not be read back.
     document = {"format": FORMAT, "version": VERSION, "metadata": notes, "model": encoded}
     with atomic_replace(path) as scratch:

@@ -24,6 +24,7 @@ from jaxfusion.kalman import rounding
 from jaxfusion.kalman.predict import motion_of, moving_steps
 from jaxfusion.linalg.small import diagonal
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.steps import index_steps, scan_blocks, scan_steps, split_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.failure import Failure
@@ -54,6 +55,7 @@ class Run(NamedTuple):
     results: StepResult
     log_likelihood: Float[Array, ""] | None
     status: Status
+    origin: Origin
 
 
 def bind(
@@ -88,7 +90,13 @@ def run(method: AbstractRecursiveMethod, model: Model, data: Data) -> Run:
     )
     total = jnp.where(method.has_likelihood(state), total, jnp.nan)
     status = status if model.is_linear else status.naming(model.sensor_names)
-    return Run(method, results, None if results.log_likelihood is None else total, status)
+    return Run(
+        method,
+        results,
+        None if results.log_likelihood is None else total,
+        status,
+        Origin.of(total.dtype, 0, loss=method.loss(state)),
+    )
 
 
 def run_block(

@@ -26,7 +26,7 @@ from jaxfusion.models.model import Model
 from jaxfusion.models.noise import CommonModeNoise, DenseNoise
 from jaxfusion.models.nonlinear import NonlinearDynamics
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
-from jaxfusion.models.steps import changed
+from jaxfusion.models.steps import changed, index_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import flag
@@ -167,6 +167,18 @@ def read_functions(model: Model, x: Array, u: Array | None, observed: Array | No
             needed = None if observed is None else observed[columns]
             parts.append(_only_if(needed, functools.partial(sensor.read, name, u=u))(x))
     return jnp.concatenate(parts)
+
+
+def trace_functions(model: Model, u: Any) -> None:
+    """Call a model's functions with inputs like `u`, so that it has their programs from then on."""
+
+    def call(model: Model, x: Array) -> None:
+        if isinstance(dynamics := model.dynamics, NonlinearDynamics):
+            dynamics.move(x[: dynamics.own_states], u, jnp.zeros(dynamics.own_noise, x.dtype))
+        read_functions(model, x, u, None)
+
+    if not model.is_linear:
+        jax.eval_shape(call, index_steps(model, 0), jnp.zeros(model.state_size, model.dtype))
 
 
 def _only_if(needed: Array | None, function: Callable[..., Array]) -> Callable[[Array], Array]:

@@ -47,8 +47,8 @@ def propagate(belief: Gaussian, motion: Motion, steps: int) -> Gaussian:
 
 
 def moving_steps(model: Model, steps: int) -> Bool[Array, " time"] | None:
-    """Which steps begin with a move: all (`None`), or all but the first."""
-    return None if model.predict_first else jnp.arange(steps) > 0
+    """Which steps begin with a move: all (`None`), or all but perhaps the first."""
+    return None if model.predict_first else (jnp.arange(steps) > 0) | model.moves_first
 
 
 def motion_of(

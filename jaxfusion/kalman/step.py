@@ -23,6 +23,7 @@ from jaxfusion.kalman.predict import Motion, motion_of, predict
 from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.models.steps import STEPPED_TREE, stepped
 from jaxfusion.types.data import Data
@@ -158,6 +159,11 @@ class AbstractRecursiveMethod(AbstractMethod):
         """Whether the likelihood of a run that ends in this state is defined."""
         return True
 
+    def loss(self, state: Any) -> Any:
+        """What a run that ends in this state loses if it is resumed from its estimate, as a `Loss`.
+        By default nothing if the state is a `Gaussian`, and otherwise that state."""
+        return Loss.NONE if isinstance(state, Gaussian) else Loss.STATE
+
     def numbers_per_step(self, model: Model) -> int:
         """About how many numbers a step keeps in memory. It sets the length of a block."""
         return model.reading_size**2 + model.state_size**2
@@ -178,7 +184,14 @@ class AbstractRecursiveMethod(AbstractMethod):
     def filter(self, model: Model, data: Data) -> Estimate:
         run = driver.run(self, model, data)
         results = run.results
-        return Estimate(results.mean, results.cov, run.log_likelihood, run.status, results.details)
+        return Estimate(
+            results.mean,
+            results.cov,
+            run.log_likelihood,
+            run.status,
+            results.details,
+            _origin=run.origin,
+        )
 
     def smooth(self, model: Model, data: Data) -> Estimate:
         return self._smooth(model, data, None)
@@ -194,7 +207,12 @@ class AbstractRecursiveMethod(AbstractMethod):
         smoothed = smoothed._replace(motion=run.results.motion)
         status = run.status.otherwise(driver.check_run(smoothed, assumed, data, smoothed=True))
         return Estimate(
-            smoothed.mean, smoothed.cov, run.log_likelihood, status, run.results.details
+            smoothed.mean,
+            smoothed.cov,
+            run.log_likelihood,
+            status,
+            run.results.details,
+            _origin=run.origin,
         )
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:

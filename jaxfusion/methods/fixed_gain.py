@@ -18,7 +18,7 @@ from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.methods.choice import check_kalman, prepare
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, Record, labels_field
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import map_steps
@@ -49,6 +49,7 @@ class FixedGain(AbstractRecursiveMethod):
     gain: Float[Array, "state reading"] | None
     method: AbstractMethod | None
     _code: Int[Array, ""] | None  # Once bound, the `Failure` of the search for the steady gain.
+    _labels: Record | None = labels_field()
 
     def __init__(self, gain: Any = None, *, method: AbstractMethod | None = None) -> None:
         self.gain = None if gain is None else checks.as_matrix(gain, "gain")

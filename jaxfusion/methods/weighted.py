@@ -9,7 +9,7 @@ from jaxfusion.kalman.compression.factor import Factored, check_factor
 from jaxfusion.kalman.exact import AbstractKalmanMethod, Centralized
 from jaxfusion.methods.square_root import SquareRoot
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, Record, labels_field
 from jaxfusion.models.model import Model
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.method import AbstractMethod
@@ -44,6 +44,7 @@ class WeightedMeasurement(AbstractKalmanMethod):
     """
 
     factor: Float[Array, "fused state"] | None
+    _labels: Record | None = labels_field()
 
     def __init__(self, *, factor: Any = None) -> None:
         self.factor = None if factor is None else checks.as_matrix(factor, "factor")

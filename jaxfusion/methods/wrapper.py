@@ -83,6 +83,9 @@ class AbstractWrapper(AbstractRecursiveMethod):
     def has_likelihood(self, state: Any) -> Bool[Array, ""] | bool:
         return self.inner.has_likelihood(state)
 
+    def loss(self, state: Any) -> Any:
+        return self.inner.loss(state)
+
     def numbers_per_step(self, model: Model) -> int:
         return self.inner.numbers_per_step(model)
 

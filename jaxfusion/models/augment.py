@@ -161,7 +161,7 @@ def with_lagged_cross_cov(model: Model, cross_cov: Any) -> Model:
             "The model already has a cross_cov, and the process noise can be correlated with one "
             "row of readings only. Remove it with model.replace(cross_cov=None)."
         )
-    if not model.predict_first:
+    if not (model.predict_first or (checks.is_concrete(model.prior) and model.moves_first)):
         raise ValueError(
             "With predict_first=False the first row's noise is correlated with nothing, so N would "
             "be lost there. Use predict_first=True, with a prior for the step before the first row."
@@ -223,7 +223,7 @@ def _append(model: Model, new: Dynamics, loading: Any, prior: AbstractPrior) -> 
 def _extended(model: Model, labels: Labels, **changes: Any) -> Model:
     """`model.replace` for changes that only append states, so that the labels still hold."""
     extended = model.replace(**changes)
-    labels.sensors = {}
+    labels.sensors = None
     labels.attach(extended)
     return extended
 
@@ -245,7 +245,7 @@ def _joint_prior(*parts: tuple[AbstractPrior, Dynamics]) -> AbstractPrior:
         mean = namespace(a, b).concatenate([a.mean, b.mean])[~flat]
         cov = block_diagonal(a.cov, b.cov)[np.ix_(~flat, ~flat)]
         with jax.ensure_compile_time_eval():
-            joined = unchecked_gaussian(jnp.asarray(mean), jnp.asarray(cov))
+            joined = unchecked_gaussian(jnp.asarray(mean), jnp.asarray(cov), parts[0][0].origin)
     return Diffuse(np.flatnonzero(flat), rest=joined) if flat.any() else joined
 
 

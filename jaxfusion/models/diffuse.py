@@ -11,6 +11,7 @@ import numpy as np
 from jaxfusion.models import checks
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.labels import Axis, Labels
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
 
 
@@ -69,6 +70,10 @@ class Diffuse(AbstractPrior):
                 f"rest is a {type(rest).__name__}. Pass Gaussian(mean, cov) or Stationary()."
             )
         self.states, self.rest = states, rest
+
+    @property
+    def origin(self) -> Origin | None:
+        return None if self.rest is None else self.rest.origin
 
     def flat(self, size: int) -> np.ndarray:
         """Which of `size` states are diffuse."""

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.linalg.small import sandwich, symmetrize
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Axis, Labels
+from jaxfusion.models.labels import Axis, Labels, Record, labels_field
 from jaxfusion.models.names import as_names
 from jaxfusion.models.steps import stepped
 
@@ -41,6 +41,7 @@ class Dynamics(eqx.Module):
     control: Float[Array, "*time state input"] | None = eqx.field(metadata=stepped(2))
     state_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     noise_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _labels: Record | None = labels_field()
 
     angles: ClassVar[tuple[int, ...]] = ()
     additive: ClassVar[bool] = True
@@ -114,5 +115,5 @@ def unchecked_dynamics(F: Array, Q: Array, G: Array | None, B: Array | None = No
     """`Dynamics` of arrays that the library has computed, and that need no checks."""
     dynamics = object.__new__(Dynamics)
     vars(dynamics).update(transition=F, noise_cov=Q, noise_gain=G, control=B)
-    vars(dynamics).update(state_names=None, noise_names=None)
+    vars(dynamics).update(state_names=None, noise_names=None, _labels=None)
     return dynamics

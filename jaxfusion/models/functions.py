@@ -1,17 +1,19 @@
-"""A user's function as a pytree whose leaves are its floating-point arrays.
+"""A user's function as a value: what it computed when its model was built.
 
-A model that holds one can then pass through `jax.jit` and `jax.grad` like any other. The arrays are
-those of an Equinox module, and the JAX arrays in a closure or a `functools.partial`. All else is
-static, so another function, or another Python number inside it, is compiled anew.
+The function is traced then. Its program is the static part of a pytree, so equal functions share
+their compiled code and a changed one does not. The leaves are its floating-point arrays: those of
+an Equinox module, and the JAX arrays that it reads from anywhere else.
+
+A model does not know how many inputs a call will bring, or in which dtype. So a few likely
+signatures are traced at once, and any other when it is first needed.
 """
 
 import contextlib
 import dataclasses
 import functools
 import types
-import weakref
-from collections.abc import Callable
-from typing import Any, final
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -20,88 +22,289 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfusion._jax.host import as_jax
+from jaxfusion._jax.tracing import Program, index_past_the_end, trace
+from jaxfusion._warnings import warn
+from jaxfusion.models.steps import changed, index_steps
+
+# A function that needs inputs is tried with up to this many.
+MOST_INPUTS = 32
+# What a function raises for arguments of the wrong shapes, or for an operation JAX cannot trace.
+_UNSUITED = (TypeError, ValueError, IndexError, AttributeError)
+
+
+class Signature(NamedTuple):
+    """The shapes of a function's own arrays, those of `(x, u)` or `(x, u, w)`, and their dtype."""
+
+    arrays: tuple[tuple[int, ...], ...]
+    arguments: tuple[tuple[int, ...] | None, ...]
+    dtype: np.dtype
+
+    def with_inputs(self, count: int | None) -> "Signature":
+        """The same with this many inputs, or with `u = None`."""
+        x, _, *w = self.arguments
+        return self._replace(arguments=(x, None if count is None else (count,), *w))
 
 
 @final
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    """Any value, made fit for a static field: it compares and hashes by `key` alone."""
+class _Traces:
+    """The static part of a `Function`. It equals that of any function that computes the same.
 
-    key: Any
-    value: Any = dataclasses.field(compare=False)
+    Attributes:
+        rest: The callable, with `None` in place of its own arrays.
+        programs: For each signature, its program and the places in `captured` of what that reads.
+        captured: The arrays that the function read when it was traced.
+        probes: The signatures that were traced when the model was built.
+    """
 
-    @classmethod
-    def of(cls, value: Any) -> "_Static":
-        if eqx.is_array(value) and isinstance(value.dtype, np.dtype):
-            return cls((value.dtype, value.shape, np.asarray(value).tobytes()), value.copy())
-        try:
-            hash(value)
-        except TypeError:
-            return cls(id(value), value)
-        return cls((type(value), value), value)
+    def __init__(self, rest: Any) -> None:
+        self.rest = rest
+        self.programs: dict[Signature, tuple[Program, list[int]]] = {}
+        self.captured: list[Any] = []
+        self.probes: dict[Signature, str] = {}
+
+    def add(self, signature: Signature) -> Program:
+        """Trace the function as it is now."""
+        parts, structure = jax.tree.flatten(self.rest, _is_none)
+
+        def call(arrays: list[Array], x: Array, *others: Any) -> Any:
+            own = iter(arrays)
+            leaves = [next(own) if part is None else part.value for part in parts]
+            with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+                result = jax.tree.unflatten(structure, leaves)(x, *others)
+                return None if result is None else jnp.asarray(result).astype(x.dtype)
+
+        def like(shape: Any) -> Any:
+            return None if shape is None else jax.ShapeDtypeStruct(shape, signature.dtype)
+
+        program, read = trace(call, [*map(like, signature.arrays)], *map(like, signature.arguments))
+        if outside := index_past_the_end(program):
+            raise IndexError("index {} is out of bounds for an axis of length {}".format(*outside))
+        self.captured += [a for a in read if not any(a is known for known in self.captured)]
+        places = [next(i for i, known in enumerate(self.captured) if a is known) for a in read]
+        self.programs[signature] = program, places
+        return program
+
+    def probe(self, signature: Signature) -> None:
+        """Trace the function for the inputs that it is likely to get."""
+
+        def works(count: int | None) -> bool:
+            tried = signature.with_inputs(count)
+            try:
+                self.probes[tried] = self.add(tried).digest
+            except _UNSUITED as error:
+                if isinstance(error, jax.errors.UnexpectedTracerError):
+                    raise
+            return tried in self.probes
+
+        if any(map(works, range(1, MOST_INPUTS + 1))) and self.ignores_inputs:
+            return
+        works(None)
+        if signature.with_inputs(states := signature.arguments[0][0]) not in self.probes:  # type: ignore[index]
+            works(states)
+
+    @functools.cached_property
+    def ignores_inputs(self) -> bool:
+        """Whether the function was given inputs and did not read them."""
+        for signature in self.probes:
+            jaxpr = self.programs[signature][0].jaxpr
+            u = jaxpr.invars[len(signature.arrays) + 1 :][:1]
+            atoms = [*jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in each.invars)]
+            return signature.arguments[1] is not None and not any(atom is u[0] for atom in atoms)
+        return False
+
+    def program(self, signature: Signature) -> tuple[Program, list[int]] | None:
+        """That for a signature, or `None` if the function has changed too soon to learn it."""
+        if signature not in self.programs:
+            now = _Traces(self.rest)
+            try:
+                if any(now.add(probe).digest != digest for probe, digest in self.probes.items()):
+                    return None
+            except jax.errors.UnexpectedTracerError:
+                return None
+            now.add(signature)
+            self.captured += now.captured[len(self.captured) :]
+            self.programs[signature] = now.programs[signature]
+        return self.programs[signature]
+
+    def _key(self) -> Any:
+        known = self.probes and not any(self.programs[s][0].calls_python for s in self.probes)
+        return self.probes, None if known else jax.tree.leaves(self.rest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Traces) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.probes.values()))
+
+    def __deepcopy__(self, memo: Any) -> "_Traces":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _traced_again, (self.rest, self.probes, jax.__version__)
+
+
+def _traced_again(rest: Any, probes: dict[Signature, str], version: str) -> _Traces:
+    """What a pickle opens as. It holds the function, since a program cannot be pickled."""
+    traces = _Traces(rest)
+    for signature in probes:
+        signature = signature._replace(dtype=jax.dtypes.canonicalize_dtype(signature.dtype))
+        traces.probes[signature] = traces.add(signature).digest
+    if (
+        version == jax.__version__
+        and traces.probes.keys() == probes.keys()
+        and traces.probes != probes
+    ):
+        warn(
+            "A function of this pickled model has changed since the model was built, and is used "
+            "as it is now. To keep a value with a model, make it a field of an Equinox module."
+        )
+    return traces
+
+
+@final
+class _Part:
+    """A leaf of a callable that is no floating-point array. Two are equal if they hold the same."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: Any) -> bool:
+        return self.value is other.value or (
+            not eqx.is_array(self.value) and self.value == other.value
+        )
 
 
 @final
 class Function(eqx.Module):
-    """A callable, split into its arrays and the rest.
+    """A callable, as its arrays and what it does with them.
 
     Attributes:
         arrays: The callable's own pytree, with `None` for each leaf that is static.
+        captured: The other arrays that it reads.
         name: What messages call it.
     """
 
     arrays: Any
+    captured: tuple[Array, ...]
     name: str = eqx.field(static=True)
-    _rest: tuple[_Static, ...] = eqx.field(static=True, repr=False)
+    _names: tuple[str | None, ...] = eqx.field(static=True, repr=False)
+    _traces: _Traces = eqx.field(static=True, repr=False)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    @staticmethod
+    def of(function: Callable[..., Any]) -> "Function":
+        """A function that has not been traced yet."""
+        if isinstance(function, _WithCaptured):
+            return function._function
         inner = getattr(function, "func", function)
-        self.name = getattr(inner, "__name__", type(inner).__name__)
-        leaves, structure = jax.tree.flatten(_opened(function, (), set()), _is_none)
-        arrays = [as_jax(leaf) if _is_dynamic(leaf) else None for leaf in leaves]
-        self.arrays = jax.tree.unflatten(structure, arrays)
-        self._rest = tuple(_Static.of(None if _is_dynamic(leaf) else leaf) for leaf in leaves)
+        leaves, structure = jax.tree.flatten(function, _is_none)
+        arrays = structure.unflatten([as_jax(a) if _is_dynamic(a) else None for a in leaves])
+        rest = structure.unflatten([None if _is_dynamic(a) else _Part(a) for a in leaves])
+        name = getattr(inner, "__name__", type(inner).__name__)
+        return Function(arrays, (), name, (), _Traces(rest))
+
+    def traced(self, dtype: Any, states: int, *noise: int) -> "Function":
+        """The function as it is now, for an `x` of `states` entries and perhaps a `w`.
+
+        An array that the function still reads keeps its value here, which a fit may have changed.
+        """
+        shapes = tuple(a.shape for a in jax.tree.leaves(jax.eval_shape(_first_step, self.arrays)))
+        arguments = (states,), None, *((size,) for size in noise)
+        traces = _Traces(self._traces.rest)
+        try:
+            traces.probe(Signature(shapes, arguments, np.dtype(dtype)))
+        except jax.errors.UnexpectedTracerError:  # It was built in a trace that has ended.
+            if not self._traces.probes:
+                raise
+            return self
+        kept = dict(zip(map(id, self._traces.captured), self.captured, strict=False))
+        names = {id(array): name for name, array in _variables(self.source)}
+        return changed(
+            self,
+            captured=tuple(kept.get(id(array), array) for array in traces.captured),
+            _names=tuple(names.get(id(array)) for array in traces.captured),
+            _traces=traces,
+        )
+
+    @property
+    def shapes(self) -> dict[int | None, tuple[int, ...]]:
+        """The shape of the result, for each number of inputs that it has been seen to take."""
+        found = {}
+        for signature in self._traces.probes:
+            if (result := self._traces.programs[signature][0].results) is not None:
+                u = None if self._traces.ignores_inputs else signature.arguments[1]
+                found[u and u[0]] = result.shape
+        return found
 
     @property
     def joined(self) -> Callable[..., Any]:
         """The callable, with the present values of its arrays."""
+        return _WithCaptured(self) if any(self._names) else self.source
+
+    @property
+    def source(self) -> Any:
+        """The Python callable, with the present values of its own arrays."""
         arrays, structure = jax.tree.flatten(self.arrays, _is_none)
-        pairs = zip(arrays, self._rest, strict=True)
-        return jax.tree.unflatten(structure, [rest.value if a is None else a for a, rest in pairs])
+        pairs = zip(arrays, jax.tree.leaves(self._traces.rest, _is_none), strict=True)
+        return structure.unflatten([array if part is None else part.value for array, part in pairs])
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The arrays by their dotted names. The step lengths in a builder's function are none."""
+        """The arrays by their dotted names. Globals, and the step lengths in a builder's function,
+        are none."""
         fields = dataclasses.fields(self.arrays) if isinstance(self.arrays, eqx.Module) else ()
         by_step = {field.name for field in fields if "rank" in field.metadata}
-        named = {}
-        for keys, array in jax.tree.leaves_with_path(self.arrays):
-            parts = [jax.tree_util.keystr((key,), simple=True) for key in keys]
-            if not by_step & set(parts[:1]):
-                named[".".join(part for part in parts if part != "_variables")] = array
-        return named
+        own = {name: a for name, a in _paths(self.arrays) if name.split(".")[0] not in by_step}
+        return own | {name: a for name, a in zip(self._names, self.captured, strict=True) if name}
 
-    def __call__(self, owner: str, x: Array, u: Array | None, *rest: Array) -> Array:
+    def __call__(self, owner: str, x: Array, u: Array | None, *w: Array) -> Array:
         """The result as an array in the dtype of `x`. Messages say that it belongs to `owner`."""
+        arrays, traces = [a.astype(x.dtype) for a in jax.tree.leaves(self.arrays)], self._traces
+        u = np.zeros(1) if traces.ignores_inputs else u
+        arguments = [None if a is None else jnp.asarray(a, x.dtype) for a in (x, u, *w)]
+        shapes = tuple(None if a is None else a.shape for a in arguments)
         try:
-            with jax.default_matmul_precision("highest"):
-                result = self.joined(x, u, *rest)
-        except (TypeError, ValueError, IndexError, AttributeError) as error:
-            given = f"x of shape {x.shape}" + (f", w of shape {rest[0].shape}" if rest else "")
+            found = traces.program(Signature(tuple(a.shape for a in arrays), shapes, x.dtype))
+        except _UNSUITED as error:
+            given = f"x of shape {x.shape}" + (f", w of shape {w[0].shape}" if w else "")
             given += " and u = None" if u is None else f" and u of shape {u.shape}"
             raise ValueError(
                 f"{self.describe(owner)} failed for {given}. It must take "
-                f"(x, u{', w' if rest else ''}) and use only jax.numpy on them"
+                f"(x, u{', w' if w else ''}) and use only jax.numpy on them"
                 f"{'. If it needs u, pass inputs=' if u is None else ''}. "
                 f"It raised {type(error).__name__}: {error}"
             ) from error
-        if result is None:
+        if found is None:
+            raise ValueError(
+                f"{self.describe(owner)} has changed since its model was built, and this call has "
+                "inputs or a dtype that the model has not met yet. Build the Model again."
+            )
+        program, places = found
+        if program.results is None:
             raise ValueError(f"{self.describe(owner)} returned None. Return a vector.")
-        return jnp.asarray(result).astype(x.dtype)
+        captured = (*self.captured, *traces.captured[len(self.captured) :])
+        return program.run([captured[i] for i in places], arrays, *arguments)
 
     def describe(self, owner: str) -> str:
         """The start of a sentence about it."""
         return f"The function {self.name} of {owner}"
+
+
+@final
+class _WithCaptured(eqx.Module):
+    """A closure as users get it back: it can be called, and has its arrays as attributes."""
+
+    _function: Function
+
+    def __call__(self, x: Any, u: Any, *w: Any) -> Array:
+        return self._function("the model", jnp.asarray(x, jnp.result_type(x, 1.0)), u, *w)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (variables := _captured_by(self._function.source)):
+            raise AttributeError(f"The function has captured no JAX array named {name!r}.")
+        now = dict(
+            zip(map(id, self._function._traces.captured), self._function.captured, strict=False)
+        )
+        return jax.tree.map(lambda leaf: now.get(id(leaf), leaf), variables[name])
 
 
 def _is_none(node: Any) -> bool:
@@ -113,87 +316,38 @@ def _is_dynamic(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer) or eqx.is_inexact_array(leaf)
 
 
-@final
-class _Closure(eqx.Module):
-    """A Python function, with those of its captured and default values that hold JAX arrays."""
-
-    _variables: dict[str, Any]
-    _template: _Static = eqx.field(static=True, repr=False)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return _with_variables(self._template.value, self._variables)(*args, **kwargs)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("_variables", ()):
-            raise AttributeError(f"The function has captured no JAX array named {name!r}.")
-        return self._variables[name]
+def _first_step(arrays: Any) -> Any:
+    return index_steps(arrays, 0) if isinstance(arrays, eqx.Module) else arrays
 
 
-def _opened(value: Any, within: tuple[Any, ...], recursive: set[Any]) -> Any:
-    """`value`, with each closure in it that holds JAX arrays turned into a pytree.
-
-    NumPy arrays stay captured as constants, since the function may apply NumPy to them. So do
-    the arrays of a `recursive` function, whose copy would still call the original. `within` lists
-    the functions that have captured `value`.
-    """
-
-    def open_leaf(leaf: Any) -> Any:
-        if isinstance(leaf, functools.partial | types.MethodType):
-            if isinstance(leaf, functools.partial):
-                parts = leaf.func, leaf.args, leaf.keywords
-            else:
-                parts = leaf.__func__, (leaf.__self__,), {}
-            function, args, keywords = parts = _opened(parts, within, recursive)
-            return eqx.Partial(function, *args, **keywords) if _holds_arrays(parts) else leaf
-        if not isinstance(leaf, types.FunctionType):
-            return leaf
-        if leaf in within:
-            recursive.update(within[within.index(leaf) :])
-            return leaf
-        variables = {}
-        for name, captured in _variables(leaf).items():
-            with contextlib.suppress(TypeError, ValueError):  # JAX cannot sort some dicts' keys.
-                if _holds_arrays(opened := _opened(captured, (*within, leaf), recursive)):
-                    variables[name] = opened
-        if not variables or leaf in recursive:
-            return leaf
-        # The template holds no array, so JAX's caches keep no tracer alive through it.
-        template = _with_variables(leaf, dict.fromkeys(variables))
-        return _Closure(variables, _Static(weakref.ref(leaf), template))
-
-    return jax.tree.map(open_leaf, value)
+def _paths(tree: Any) -> Iterator[tuple[str, Any]]:
+    for keys, leaf in jax.tree.leaves_with_path(tree):
+        yield jax.tree_util.keystr(keys, simple=True, separator="."), leaf
 
 
-def _holds_arrays(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.Array) and _is_dynamic(leaf) for leaf in jax.tree.leaves(tree))
-
-
-def _defaults(function: Any) -> dict[str, Any]:
-    """The default values of the positional arguments, by name."""
-    code, values = function.__code__, function.__defaults__ or ()
-    names = code.co_varnames[code.co_argcount - len(values) : code.co_argcount]
-    return dict(zip(names, values, strict=True))
-
-
-def _cells(function: Any) -> dict[str, types.CellType]:
-    return dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-
-
-def _variables(function: Any) -> dict[str, Any]:
-    """What a function has captured, and its default values."""
-    variables = _defaults(function) | (function.__kwdefaults__ or {})
-    for name, cell in _cells(function).items():
+def _captured_by(function: Any) -> dict[str, Any]:
+    """The variables of a closure and its default values, or what else is bound to a function."""
+    if isinstance(function, functools.partial):
+        return {"func": function.func, "args": function.args, "keywords": function.keywords}
+    if isinstance(function, types.MethodType):
+        return {"args": (function.__self__,)}
+    if not isinstance(function, types.FunctionType):
+        return {}
+    code, defaults = function.__code__, function.__defaults__ or ()
+    names = code.co_varnames[code.co_argcount - len(defaults) : code.co_argcount]
+    variables = dict(zip(names, defaults, strict=True)) | (function.__kwdefaults__ or {})
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # The variable has no value yet.
             variables[name] = cell.cell_contents
     return variables
 
 
-def _with_variables(function: Any, new: dict[str, Any]) -> Any:
-    """A copy of `function` in which some of its `_variables` have other values."""
-    defaults = tuple(new.get(name, value) for name, value in _defaults(function).items())
-    cells = (types.CellType(new[n]) if n in new else cell for n, cell in _cells(function).items())
-    copy = types.FunctionType(
-        function.__code__, function.__globals__, function.__name__, defaults, tuple(cells)
-    )
-    copy.__kwdefaults__ = {n: new.get(n, v) for n, v in (function.__kwdefaults__ or {}).items()}
-    return copy
+def _variables(function: Any, within: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """All that a function holds, by dotted names. They only name its arrays, as for `fit`."""
+    for variable, value in _captured_by(function).items():
+        with contextlib.suppress(TypeError, ValueError):  # JAX cannot sort some dicts' keys.
+            for name, leaf in _paths({variable: value}):
+                yield name, leaf
+                if not any(leaf is outer for outer in (*within, function)):
+                    inner = _variables(leaf, (*within, function))
+                    yield from ((f"{name}.{rest}", each) for rest, each in inner)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.linalg.small import symmetrize
 from jaxfusion.models.angles import Angles, wrap
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
 
 
@@ -21,15 +22,27 @@ class Mixture(AbstractPrior):
 
     Attributes:
         log_probabilities: These stay exact where the probabilities underflow to zero.
-        modes: The estimate given each mode, with the modes on the last batch axis.
+        means: The estimate given each mode.
+        covs: Their covariances.
         names: Of the modes.
         angles: The states that are angles.
     """
 
     log_probabilities: Float[Array, "*batch mode"]
-    modes: Gaussian
+    means: Float[Array, "*batch mode state"]
+    covs: Float[Array, "*batch mode state state"]
     names: tuple[str, ...] = eqx.field(static=True)
     angles: Angles = eqx.field(static=True)
+    _origin: Origin | None = eqx.field(default=None, repr=False)
+
+    @property
+    def modes(self) -> Gaussian:
+        """The estimate given each mode, with the modes on the last batch axis."""
+        return unchecked_gaussian(self.means, self.covs)
+
+    @property
+    def origin(self) -> Origin | None:
+        return self._origin
 
     @property
     def probabilities(self) -> Float[Array, "*batch mode"]:
@@ -62,7 +75,7 @@ class Mixture(AbstractPrior):
         return jax.tree.map(lambda array: array[*before, -1], self)
 
     def check(self, dynamics: Any) -> None:
-        first = self.modes.mean[..., 0, :], self.modes.cov[..., 0, :, :]
+        first = self.means[..., 0, :], self.covs[..., 0, :, :]
         unchecked_gaussian(*first).check(dynamics)
 
     def gaussian(self, dynamics: Any = None) -> Gaussian:

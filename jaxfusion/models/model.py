@@ -9,23 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfusion._warnings import warn
 from jaxfusion.models import checks, digits
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
-from jaxfusion.models.labels import Axis, Labels, is_labelled, require
+from jaxfusion.models.labels import Axis, Labels, Record, Rows, is_labelled, labels_field, require
 from jaxfusion.models.matrices import join, with_common_time
 from jaxfusion.models.mixture import Mixture
 from jaxfusion.models.names import with_matrices
 from jaxfusion.models.noise import AbstractNoise, DenseNoise
 from jaxfusion.models.nonlinear import NonlinearDynamics
-from jaxfusion.models.origin import ORIGINS, SPANS, Notes, check_resumable, span_of
+from jaxfusion.models.origin import Loss, Origin, checksum
 from jaxfusion.models.priors import AbstractPrior, Gaussian
-from jaxfusion.models.sensors import Sensor, split_sensors
+from jaxfusion.models.sensors import KeptSensors, Sensor, split_sensors
 from jaxfusion.models.stationary import Stationary
 from jaxfusion.models.steps import changed, count_steps, index_steps, split_steps, stepped
-
-# The `predict_first` that a model was given, if its prior has overruled it.
-_OVERRULED: Notes[bool] = Notes()
 
 
 @final
@@ -55,9 +53,9 @@ class Model(eqx.Module):
     Labels on the matrices name the states and inputs. The columns of `inputs` are then matched to
     those of `control`, and those of `reference` to the states, which are otherwise `x0`, `x1` and
     so on. The matrices, the prior, a method's arguments and the tracks of the `fuse_` functions are
-    never reordered: the same labels in another order are refused. Labels are no part of the pytree,
-    so they cause no compilation, and are lost in `jit`, `tree.map` and `save_model`. The names of
-    the sensors, and `state_names` and `noise_names` of the dynamics, are kept.
+    never reordered: the same labels in another order are refused. Labels are static fields of the
+    pytree, so every copy keeps them. `save_model` keeps only the names of the sensors, and the
+    `state_names` and `noise_names` of the dynamics.
 
     Args:
         dynamics: `F`, `Q`, `G` and `B` as `Dynamics`, or `NonlinearDynamics`.
@@ -98,6 +96,9 @@ class Model(eqx.Module):
     sensor_names: tuple[str, ...] = eqx.field(static=True)
     sensor_sizes: tuple[int, ...] = eqx.field(static=True)
     predict_first: bool = eqx.field(static=True)
+    # With per-step arrays, the place of their first row in the model that this one was cut from.
+    _start: Origin | None = eqx.field(repr=False)
+    _labels: Record | None = labels_field()
 
     def __init__(
         self,
@@ -123,11 +124,6 @@ class Model(eqx.Module):
             )
         check_resumable(prior)
         sensors = with_matrices(sensors, dynamics)
-        origin = ORIGINS.get(prior)
-        # After a run with predict_first=True, a change to False can only be meant as it stands.
-        if not predict_first and origin is not None and not origin.predict_first:
-            _OVERRULED.put(self, False)
-            predict_first = True
         if isinstance(dynamics, NonlinearDynamics):
             known = len(prior.mean) if isinstance(prior, Gaussian | Mixture) else None
             dynamics = dynamics.for_states(known)
@@ -153,7 +149,10 @@ class Model(eqx.Module):
             else checks.convert(offset, "offset", axes=(labels.time, labels.readings), rank=1)
         )
         self.offset = None if array is None else checks.as_vector(array, "offset")
+        self._start = None
         self._check()
+        if arrays := split_steps(self)[0]:
+            self._start = Origin.of(self.dtype, 0, checksum(arrays))
         digits.check_rounding(exact, array, "offset", lambda: reading_std(self))
 
         had_labels = {
@@ -161,7 +160,7 @@ class Model(eqx.Module):
             "cross_cov": is_labelled(cross_cov),
             "offset": is_labelled(offset),
         }
-        labels.arguments = {name for name, had in had_labels.items() if had}
+        labels.arguments = tuple(sorted(name for name, had in had_labels.items() if had))
         labels.attach(self)
 
     @property
@@ -238,6 +237,17 @@ class Model(eqx.Module):
             return self.noise.matrix(self.reading_size)
 
     @property
+    def moves_first(self) -> Any:
+        """Whether the first row begins with a move. That of a resumed run does."""
+        origin = self.prior.origin
+        return self.predict_first or (origin is not None and origin.moves)
+
+    @property
+    def start(self) -> Origin:
+        """Where the first row of the per-step arrays lies in the model that `window` cut."""
+        return self._start or Origin.of(self.dtype, 0)
+
+    @property
     def initial(self) -> Gaussian:
         """The prior as a mean and covariance."""
         return self.prior.gaussian(self.dynamics)
@@ -248,13 +258,11 @@ class Model(eqx.Module):
         labels = Labels.of(self)
         arguments = {name: getattr(self, name) for name in kept - set(changes)}
         if labels.sensors and "sensors" in arguments:
-            arguments["sensors"] = labels.sensors
-        if "predict_first" in arguments and _OVERRULED.get(self) is not None:
-            arguments["predict_first"] = False
+            arguments["sensors"] = KeptSensors(self.sensors, labels.sensors)
         model = Model(**arguments, **changes)
         if _keeps_steps(self, set(changes)):
-            SPANS.put(model, span_of(self))
-        if labelled := labels.arguments - set(changes):
+            model = changed(model, _start=self._start)
+        if labelled := set(labels.arguments) - set(changes):
             _keep_labels(self, model, labelled)
         return model
 
@@ -266,13 +274,10 @@ class Model(eqx.Module):
         """
         model, labels = index_steps(self, slice(start, stop)), Labels.of(self)
         if (steps := self.steps) is not None:
-            span = span_of(self)
-            SPANS.put(model, span._replace(start=span.start + range(steps)[start:stop].start))
-        ORIGINS.put(model.prior, ORIGINS.get(self.prior))
-        _OVERRULED.put(model, _OVERRULED.get(self))
+            row = self.start.row + range(steps)[start:stop].start
+            model = changed(model, _start=Origin.of(self.dtype, row, self.start.model))
         if labels.time.labels is not None:
             labels.time.labels = labels.time.labels[start:stop]
-        labels.sensors = {}
         labels.attach(model)
         return model
 
@@ -328,6 +333,34 @@ def with_prior(model: Model, prior: AbstractPrior) -> Model:
     return eqx.tree_at(lambda m: m.prior, model, prior)
 
 
+def check_resumable(prior: Any) -> None:
+    """Raise or warn if `prior` is the end of a run, and holds too little to continue it."""
+    origin, cov = prior.origin, prior.cov if isinstance(prior, Gaussian) else 0.0
+    if origin is None or not checks.is_concrete(origin) or not origin.row.any():
+        return
+    if checks.is_concrete(cov) and np.isinf(np.asarray(cov)).any():
+        raise ValueError(
+            "This estimate cannot resume its run, since a state that began as Diffuse is still "
+            "undetermined. Filter more rows before you split the run, or use predict and update, "
+            "whose beliefs can be resumed at any step."
+        )
+    if loss := origin.loss.max():
+        warn(
+            f"{_LOSSES[Loss(loss)]} To restart from this mean and covariance on purpose, pass "
+            "Gaussian(mean, cov)."
+        )
+
+
+_LOSSES = {
+    Loss.STATE: "The method of this estimate's run hands more than a mean and covariance from step "
+    "to step, so resuming from them differs from the unbroken run. TrackFusion carries more, and "
+    "Gated carries more while a sensor is failing. Use predict and update, or a Stream, "
+    "throughout.",
+    Loss.UNPROJECTED: "The run continues from its estimate before the projection, so resuming from "
+    "this one differs from the unbroken run. Resume from estimate.details.unprojected.final.",
+}
+
+
 def check_model(model: Any) -> None:
     """Raise unless `model` is a `Model`."""
     if not isinstance(model, Model):
@@ -347,6 +380,8 @@ def check_linear(model: Any, call: str) -> None:
 def labels_of(model: Model) -> Labels:
     """The rules by which the arguments of a call are matched to `model`."""
     labels = Labels.of(model)
+    if labels.time.labels is not None and len(labels.time.labels) != model.steps:
+        labels.time = Rows()  # `tree.map` has cut the arrays, and which rows it kept is not known.
     labels.readings.sizes = dict(zip(model.sensor_names, model.sensor_sizes, strict=True))
     labels.input.definitive = labels.input.labels is not None
     labels.state.definitive = len(labels.state.labels or ()) == model.state_size

@@ -17,10 +17,10 @@ from jaxfusion.models import checks
 from jaxfusion.models.angles import Angles, as_indexes
 from jaxfusion.models.dynamics import Dynamics, unchecked_dynamics
 from jaxfusion.models.functions import Function
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, Record, labels_field
 from jaxfusion.models.matrices import block_diagonal
-from jaxfusion.models.shapes import check_angles, shape_of, vector_like, with_size
-from jaxfusion.models.steps import changed, index_steps, stepped
+from jaxfusion.models.shapes import check_angles, with_size
+from jaxfusion.models.steps import changed, stepped
 
 
 @final
@@ -36,9 +36,10 @@ class NonlinearDynamics(eqx.Module):
     to step, such as the step's length, can be a column of the inputs.
 
     Args:
-        function: Any function that JAX can trace: a plain one, a closure or an Equinox module. The
-            arrays of a module, and the JAX arrays of a closure, are leaves of the model, so they
-            can be differentiated and fitted.
+        function: Any function that JAX can trace: a plain one, a closure, a method or an Equinox
+            module. A `Model` keeps what it computes when that model is built. The arrays of a
+            module, and any JAX arrays that the function reads, are leaves of the model, so they can
+            be differentiated.
         noise_cov: `Q`, which may be singular and may have a leading time axis.
         noise_gain: `G`, for additive noise. By default the noise adds to the state directly.
         additive: If false, the function takes the noise as its third argument.
@@ -65,6 +66,7 @@ class NonlinearDynamics(eqx.Module):
     # How many of the first states, and of the first entries of `w`, the function takes.
     own_states: int | None = eqx.field(static=True)
     own_noise: int = eqx.field(static=True)
+    _labels: Record | None = labels_field()
 
     def __init__(
         self,
@@ -85,7 +87,7 @@ class NonlinearDynamics(eqx.Module):
                 "noise_gain is for additive noise. With additive=False, multiply w by it inside "
                 "the function."
             )
-        self.callable, self.angles = Function(function), as_indexes(angles, "angles")
+        self.callable, self.angles = Function.of(function), as_indexes(angles, "angles")
         labels, size, reason = Labels(), None, ""
         self.noise_gain = self.appended = self.still = None
         if noise_gain is not None:
@@ -100,6 +102,8 @@ class NonlinearDynamics(eqx.Module):
         )
         rows = (self.noise_cov if self.noise_gain is None else self.noise_gain).shape[-2]
         self.own_states, self.own_noise = (rows, 0) if additive else (None, rows)
+        if additive:
+            self.callable = self.callable.traced(self.noise_cov.dtype, rows)
         labels.attach(self)
 
     @property
@@ -157,16 +161,13 @@ class NonlinearDynamics(eqx.Module):
         )
 
     def for_states(self, states: int | None) -> "NonlinearDynamics":
-        """These dynamics, checked, in a model whose prior has this many states if that is known."""
-        dynamics = self
-        if self.appended is None and not self.additive and states is not None:
-            dynamics = changed(self, own_states=states)
-            Labels.of(self).attach(dynamics)
-        states = dynamics.own_states or dynamics.state_size
+        """These dynamics in a model whose prior has this many states, if that is known. The
+        function is traced as it is now, and checked."""
+        if self.appended is not None or self.additive or states is None:
+            states = self.own_states or self.state_size
         check_angles(self.angles, states, "The dynamics have", "states")
-        now, x = index_steps(dynamics, 0), vector_like(states, self.noise_cov.dtype)
-        w = (vector_like(self.own_noise, x.dtype),) if self.own_noise else ()
-        if (shape := shape_of(now.callable, x, None, *w)) is not None:
-            subject = self.callable.describe("the dynamics")
-            with_size(np.zeros(shape), x.shape[0], subject, "the state has")
-        return dynamics
+        noise = () if self.additive else (self.own_noise,)
+        function = self.callable.traced(self.noise_cov.dtype, states, *noise)
+        if (shape := function.shapes.get(None)) is not None:
+            with_size(np.zeros(shape), states, function.describe("the dynamics"), "the state has")
+        return changed(self, callable=function, own_states=states)

@@ -13,7 +13,8 @@ from jaxfusion._jax.host import as_jax, suits_numpy
 from jaxfusion.linalg.small import diagonal
 from jaxfusion.models import checks, digits
 from jaxfusion.models.dynamics import Dynamics
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, Record, labels_field
+from jaxfusion.models.origin import Origin
 
 
 class AbstractPrior(eqx.Module):
@@ -26,6 +27,11 @@ class AbstractPrior(eqx.Module):
     @abc.abstractmethod
     def gaussian(self, dynamics: Dynamics) -> "Gaussian":
         """The mean and covariance of the initial state."""
+
+    @property
+    def origin(self) -> Origin | None:
+        """The run that this is the end of. It is `None` or blank if there was none."""
+        return None
 
 
 @final
@@ -42,6 +48,8 @@ class Gaussian(AbstractPrior):
 
     mean: Float[Array, "*batch state"]
     cov: Float[Array, "*batch state state"]
+    _origin: Origin = eqx.field(default=None, repr=False, init=False)
+    _labels: Record | None = labels_field()
 
     def __init__(self, mean: Any, cov: Any) -> None:
         labels, given_cov = Labels(), cov
@@ -66,6 +74,10 @@ class Gaussian(AbstractPrior):
             digits.check_rounding(exact_mean, mean, "The Gaussian's mean", lambda: std)
         labels.attach(self)
 
+    def __check_init__(self) -> None:
+        # Set any earlier, it would draw Equinox's warning about arrays that are no arguments.
+        object.__setattr__(self, "_origin", Origin.blank(self.mean))
+
     @property
     def std(self) -> Float[Array, "*batch state"]:
         """The standard deviation of each entry."""
@@ -80,14 +92,17 @@ class Gaussian(AbstractPrior):
         Labels.of(dynamics).include(self)
 
     def gaussian(self, dynamics: Dynamics) -> "Gaussian":
-        return self
+        return unchecked_gaussian(self.mean, self.cov)
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
 
 
-def unchecked_gaussian(mean: Array, cov: Array) -> Gaussian:
+def unchecked_gaussian(mean: Array, cov: Array, origin: Origin | None = None) -> Gaussian:
     """A `Gaussian` that skips the checks: round-off can leave a computed `cov` indefinite."""
     gaussian = object.__new__(Gaussian)
-    object.__setattr__(gaussian, "mean", mean)
-    object.__setattr__(gaussian, "cov", cov)
+    vars(gaussian).update(mean=mean, cov=cov, _origin=origin or Origin.blank(mean), _labels=None)
     return gaussian
 
 

@@ -13,15 +13,18 @@ from jaxtyping import Array
 from jaxfusion.models import checks
 from jaxfusion.models.angles import Angles, as_indexes
 from jaxfusion.models.functions import Function
-from jaxfusion.models.labels import Axis, Labels, Readings, is_labelled, is_pandas
-from jaxfusion.models.shapes import (
-    check_angles,
-    shape_of,
-    shape_with_inputs,
-    vector_like,
-    with_size,
+from jaxfusion.models.labels import (
+    Axis,
+    Labels,
+    Readings,
+    Record,
+    SensorLabels,
+    is_pandas,
+    labels_field,
+    require,
 )
-from jaxfusion.models.steps import changed, index_steps, stepped
+from jaxfusion.models.shapes import check_angles, shape_with_inputs, with_size
+from jaxfusion.models.steps import changed, stepped
 
 
 @final
@@ -55,18 +58,18 @@ class Sensor(eqx.Module):
     size: int | None = eqx.field(static=True)
     # How many of the first states the function takes, or `None` for all.
     own_states: int | None = eqx.field(static=True)
+    _labels: Record | None = labels_field()
 
     def __init__(
         self, function: Any, *, angles: Sequence[int] = (), size: int | None = None
     ) -> None:
         if size is not None:
             checks.check_count(size, "size")
-        self.callable = Function(function) if callable(function) else None
-        self.matrix = None
+        self.callable = Function.of(function) if callable(function) else None
+        self.matrix, labels = None, Labels()
         if self.callable is None:
-            labels = Labels()
             self.matrix = checks.as_floats(function, "The sensor's H", axes=(Axis(), labels.state))
-            labels.attach(self)
+        labels.attach(self)
         self.angles, self.own_states = as_indexes(angles, "angles"), None
         self.size = None if size is None else int(size)
 
@@ -84,20 +87,20 @@ class Sensor(eqx.Module):
 
     def for_states(self, name: str, states: int, dtype: Any) -> "Sensor":
         """This sensor, checked, with its `size` and its `matrix`, in a model of `states`."""
-        if self.callable is None:
+        function, owner = self.callable, f"sensor {name!r}"
+        if function is None:
             size = np.shape(self.matrix)[-2] if np.ndim(self.matrix) > 1 else 1
         else:
-            function, owner = index_steps(self.callable, 0), f"sensor {name!r}"
-            x = vector_like(self.own_states or states, dtype)
-            shape = shape_of(function, x, None)
+            function = function.traced(dtype, self.own_states or states)
+            shape = function.shapes.get(None)
             if shape is None and self.size is None:
-                shape = shape_with_inputs(function, owner, x)
+                shape = shape_with_inputs(function, owner, self.own_states or states, dtype)
             size = self.size or math.prod(shape or ())
             if shape is not None:
                 with_size(np.zeros(shape), size, function.describe(owner), "its readings have")
         check_angles(self.angles, size, f"Sensor {name!r} has", "readings")
         matrix = np.zeros((size, states), dtype) if self.matrix is None else self.matrix
-        return changed(self, size=size, matrix=matrix)
+        return changed(self, callable=function, size=size, matrix=matrix)
 
     def with_matrix(self, matrix: Array, states: int) -> "Sensor":
         """This sensor of a model with `states`, on its own again with its rows of a `matrix`."""
@@ -109,6 +112,15 @@ class Sensor(eqx.Module):
         """A sentence that gives the shape of the function's result."""
         function: Any = self.callable
         return f"{function.describe(f'sensor {name!r}')} returns shape {(self.size,)}."
+
+
+@final
+class KeptSensors(dict):
+    """The sensors of a model as an argument for another, with the labels that they had."""
+
+    def __init__(self, sensors: dict[str, Any], labels: SensorLabels) -> None:
+        super().__init__(sensors)
+        self.labels = labels
 
 
 def split_sensors(
@@ -126,7 +138,9 @@ def split_sensors(
         sensors = {f"sensor{i}": matrix for i, matrix in enumerate(listed)}
     if not sensors:
         raise ValueError("sensors is empty. Give the matrix of at least one sensor.")
-    matrices, rows = {}, {name: Axis() for name in sensors}
+    kept = sensors.labels if isinstance(sensors, KeptSensors) else SensorLabels({}, Axis())
+    matrices, rows = {}, {name: Axis(kept.rows.get(name)) for name in sensors}
+    columns = copy.copy(kept.columns)
     for name, value in sensors.items():
         if not isinstance(name, str):
             raise ValueError(f"The sensor name {name!r} is not a string. Use {str(name)!r}.")
@@ -134,20 +148,21 @@ def split_sensors(
             raise ValueError(f"Sensor {name!r} is a function. Wrap it, as in Sensor(function).")
         sensor = None
         if isinstance(value, Sensor):
-            labels.include(value)
+            require(columns, Labels.of(value).state)
             sensor = value.for_states(name, states, dynamics.noise_cov.dtype)
-            value, sensor = sensor.matrix, changed(sensor, matrix=None)
+            value, sensor = sensor.matrix, changed(sensor, matrix=None, _labels=None)
         functions.append(sensor)
         label = f"The matrix (H) of sensor {name!r}"
-        matrix = checks.as_floats(value, label, axes=(rows[name], labels.state))
+        matrix = checks.as_floats(value, label, axes=(rows[name], columns))
         if matrix.ndim == 1:
             with jax.ensure_compile_time_eval():
                 matrix = matrix[None]
         matrix = matrices[name] = checks.as_matrix(matrix, label)
         reason = f"the dynamics have {states} states"
         checks.check_shape(matrix, label, (matrix.shape[-2], states), reason)
+    require(labels.state, columns)
+    named = {name: axis.labels for name, axis in rows.items() if axis.labels}
     labels.readings = Readings({name: matrix.shape[-2] for name, matrix in matrices.items()})
-    labels.readings.define({name: axis.labels for name, axis in rows.items() if axis.labels})
-    if is_labelled(list(sensors.values())):
-        labels.sensors = {k: copy.copy(v) if is_pandas(v) else v for k, v in sensors.items()}
+    labels.readings.define(named)
+    labels.sensors = SensorLabels(named, columns) if named or columns.labels else None
     return matrices, tuple(functions) if any(functions) else ()

@@ -6,11 +6,8 @@ from typing import Any
 import jax
 
 from jaxfusion.models.angles import Angles
-from jaxfusion.models.functions import Function
-
-# A model does not know how many inputs it will be given. To learn the size of a reading that
-# depends on them, its function is tried with up to this many.
-_MOST_INPUTS = 32
+from jaxfusion.models.functions import MOST_INPUTS, Function
+from jaxfusion.models.steps import index_steps
 
 
 def with_size(result: Any, size: Any, subject: str, reason: str, remedy: str = "") -> Any:
@@ -31,40 +28,29 @@ def check_angles(angles: Angles, size: int, subject: str, entries: str) -> None:
         )
 
 
-def vector_like(size: Any, dtype: Any) -> jax.ShapeDtypeStruct:
-    """A stand-in for a vector, to trace a function with."""
-    return jax.ShapeDtypeStruct((size,), dtype)
-
-
-def shape_of(function: Function, *args: Any) -> tuple[int, ...] | None:
-    """The shape of the function's result, or `None` if it does not take these arguments."""
-    with contextlib.suppress(ValueError):
-        return jax.eval_shape(lambda *args: function("", *args), *args).shape
-    return None
-
-
-def shape_with_inputs(function: Function, owner: str, x: Any) -> tuple[int, ...]:
+def shape_with_inputs(function: Function, owner: str, states: int, dtype: Any) -> tuple[int, ...]:
     """The shape of the result of a function that needs inputs, whose number is not known yet.
 
     A function that indexes its inputs works with too many, and one that uses them whole works only
     with the right number. Each call checks the shape again, with the real inputs.
     """
 
-    def shape(width: int) -> tuple[int, ...] | None:
-        return shape_of(function, x, vector_like(width, x.dtype))
+    def shape(inputs: int | None) -> tuple[int, ...]:
+        x, u = (size and jax.ShapeDtypeStruct((size,), dtype) for size in (states, inputs))
+        return jax.eval_shape(lambda f, x, u: index_steps(f, 0)(owner, x, u), function, x, u).shape
 
-    if (wide := shape(_MOST_INPUTS)) is not None:
-        if wide != shape(_MOST_INPUTS + 1):
-            raise ValueError(
-                f"{function.describe(owner)} returns more readings for more inputs. Give their "
-                "number, as in Sensor(function, size=2)."
-            )
-        return wide
-    for width in range(1, _MOST_INPUTS):
-        if (found := shape(width)) is not None:
-            return found
-    try:
-        return jax.eval_shape(lambda x: function(owner, x, None), x).shape
-    except ValueError as error:
-        error.add_note(f"If it needs over {_MOST_INPUTS} inputs, pass Sensor(function, size=).")
-        raise
+    if not function.shapes:
+        try:
+            return shape(None)
+        except ValueError as error:
+            error.add_note(f"If it needs over {MOST_INPUTS} inputs, pass Sensor(function, size=).")
+            raise
+    widest = []
+    with contextlib.suppress(ValueError):
+        widest = [shape(MOST_INPUTS), shape(MOST_INPUTS + 1)]
+    if len(set(widest)) > 1:
+        raise ValueError(
+            f"{function.describe(owner)} returns more readings for more inputs. Give their "
+            "number, as in Sensor(function, size=2)."
+        )
+    return [*widest, *function.shapes.values()][0]

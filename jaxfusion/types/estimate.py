@@ -1,7 +1,6 @@
 """What a filter or smoother returns."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -9,16 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfusion.models.labels import Record
 from jaxfusion.models.mixture import Mixture
-from jaxfusion.models.origin import ORIGINS, Notes, Origin
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import Gaussian, standard_deviations, unchecked_gaussian
+from jaxfusion.models.steps import changed
 from jaxfusion.types.status import Status
-
-# The row labels of each estimate, its default column names, and the function that works out the
-# origin of its `final`.
-_INDEXES: Notes[Any] = Notes()
-NAMES: Notes[list[Any]] = Notes()
-ENDINGS: Notes[Callable[["Estimate"], Origin]] = Notes()
 
 
 @final
@@ -45,15 +40,16 @@ class Estimate(eqx.Module):
     predicted: Gaussian | None = None
     innovations: Gaussian | None = None
     readings: "Estimate | None" = None
+    _origin: Origin | None = eqx.field(default=None, repr=False, kw_only=True)
+    # The labels of the rows, and the names of the states.
+    _labels: Record = eqx.field(default=Record(None), static=True, repr=False, kw_only=True)
 
     def __getitem__(self, run: int) -> "Estimate":
         """The estimate of one run, so that runs of equal length can be read as a list too."""
         if self.mean.ndim < 3:
             raise TypeError("This estimate has no run axis. For one step, index its mean or cov.")
         run = range(len(self.mean))[run]
-        picked = jax.tree.map(lambda a: a[run], self)
-        NAMES.put(picked, NAMES.get(self))
-        return picked.with_index(self.index)
+        return jax.tree.map(lambda a: a[run], self)
 
     @property
     def std(self) -> Float[Array, "*runs time state"]:
@@ -64,9 +60,8 @@ class Estimate(eqx.Module):
     def final(self) -> Gaussian:
         """The last step's estimate. Use it as a prior, or in `predict`, to resume the run.
 
-        It remembers that a move comes next, and in which row of the model. That is no part of the
-        pytree, so after `jit`, `tree.map` or a copy it is an ordinary `Gaussian`. That of an `IMM`
-        also holds the estimate and the probability of each mode.
+        It remembers that a move comes next, and in which row of the model. So does any copy of it.
+        That of an `IMM` also holds the estimate and the probability of each mode.
 
         Resuming warns if the method carried more than this: `TrackFusion`, a `RobustFilter`, an
         `IMM` inside a wrapper, your own method with an `init`, and `Gated` if a sensor's latest
@@ -76,21 +71,17 @@ class Estimate(eqx.Module):
         A change to `predict_first=False` after a run with `True` puts the next row at the time of
         the last. To start afresh on purpose, pass `Gaussian(final.mean, final.cov)`.
         """
-        last: Any = unchecked_gaussian(self.mean[..., -1, :], self.cov[..., -1, :, :])
-        if isinstance(self.details, Mixture):
-            last = self.details.last_row()
-        ending = ENDINGS.get(self)
-        ORIGINS.put(last, Origin(self.mean.shape[-2]) if ending is None else ending(self))
-        return last
+        runs, steps = self.mean.shape[:-2], self.mean.shape[-2]
+        origin = self._origin or Origin.of(self.mean.dtype, np.full(runs, steps), moves=True)
+        if not isinstance(self.details, Mixture):
+            return unchecked_gaussian(self.mean[..., -1, :], self.cov[..., -1, :, :], origin)
+        return changed(self.details.last_row(), _origin=origin.without_loss())  # type: ignore[return-value]
 
     @property
     def index(self) -> Any:
-        """The row labels of the readings, or `None`.
-
-        They are no part of the pytree, so they never cause a compilation, and an estimate that has
-        been through `jit`, `tree.map` or a copy is without them.
-        """
-        return _INDEXES.get(self)
+        """The row labels of the readings, or `None`. They are a static field of the pytree."""
+        index = self._labels.index
+        return index if index is not None and len(index) == self.mean.shape[-2] else None
 
     def with_index(self, index: Any) -> "Estimate":
         """A copy with these row labels."""
@@ -100,11 +91,7 @@ class Estimate(eqx.Module):
                 "Give one for each."
             )
         readings = None if self.readings is None else self.readings.with_index(index)
-        labelled = dataclasses.replace(self, readings=readings)
-        _INDEXES.put(labelled, index)
-        NAMES.put(labelled, NAMES.get(self))
-        ENDINGS.put(labelled, ENDINGS.get(self))
-        return labelled
+        return changed(self, readings=readings, _labels=Record(index, self._labels.others))
 
     def to_frame(self, names: Sequence[str] | None = None, *, index: Any = None) -> Any:
         """One run as a pandas DataFrame, with the columns `name` and `name_std` for each state.
@@ -128,7 +115,7 @@ class Estimate(eqx.Module):
                 "with estimate[0]."
             )
         n = self.mean.shape[1]
-        own = list(NAMES.get(self) or ())
+        own = list(self._labels.others or ())
         names = (own or [f"x{i}" for i in range(n)]) if names is None else names
         names = [names] if isinstance(names, str) else list(names)
         columns = [label for name in names for label in (name, f"{name}_std")]

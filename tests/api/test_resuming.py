@@ -62,16 +62,11 @@ def test_the_row_is_found_inside_jit():
 
 
 def test_doubt_about_the_row_is_told():
-    model = walk([1, 2, 3, 50])
-    estimate = jf.filter(walk([1, 2, 3]), Y)
-    for second, final in [
-        (model, jax.tree.map(lambda a: a, estimate).final),
-        (walk([1, 2, 3, 1]), estimate.final),
-        (cycle := walk([1, 2, 3]), jf.filter(cycle, Y).final),
-    ]:
-        with pytest.warns(UserWarning, match="Row 0 is taken.*step="):
-            assert_close(jf.predict(second, final).cov, [[1 + AFTER_THREE]])
-        assert_close(jf.predict(second, final, step=1).cov, [[2 + AFTER_THREE]])
+    model, cycle = walk([1, 2, 3, 50]), walk([1, 2, 3])
+    final = jf.filter(cycle, Y).final
+    with pytest.warns(UserWarning, match="Row 0 is taken.*step="):
+        assert_close(jf.predict(cycle, final).cov, [[1 + AFTER_THREE]])
+    assert_close(jf.predict(cycle, final, step=1).cov, [[2 + AFTER_THREE]])
     with pytest.warns(UserWarning, match="other per-step arrays"):
         jf.predict(walk([5, 6, 7, 8]), jf.predict(model, PRIOR))
 

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion._jax.packing import Packed, pack, uses_x64
-from jaxfusion.api.resuming import loss_of
 from jaxfusion.kalman.diffuse.belief import DiffuseBelief
 from jaxfusion.models import checks
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.mixture import Mixture
-from jaxfusion.models.origin import ORIGINS, Origin
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import AbstractPrior, Gaussian, standard_deviations, unchecked_gaussian
+from jaxfusion.models.steps import changed
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status
 
@@ -46,15 +46,17 @@ class PackedBelief(NamedTuple):
         end: The field `_end`.
         step: The row of the model.
         readings: The step's readings so far.
+        method: The field `_method`.
     """
 
     rest: Packed
     end: Packed | None
     step: int
     readings: np.ndarray
+    method: Packed | None
 
 
-PACKED_FIELDS = ("log_likelihood", "status", "predicted", "readings", "details", "_move")
+PACKED_FIELDS = ("log_likelihood", "status", "predicted", "readings", "details", "_origin", "_move")
 
 
 @final
@@ -83,12 +85,13 @@ class Belief:
     _move: Move
     _end: Carry | None  # `None` if it is `mean` and `cov`.
     _method: AbstractMethod | None  # `None` for the Kalman filter.
+    _origin: Origin
 
-    # These are no fields, so they are no part of the pytree. With either of the first two, fields
-    # are left out until they are read, since making an array costs as much as a step's arithmetic.
+    # These only save time, so they are no fields. With either of the first two, fields are left
+    # out until they are read, since making an array costs as much as a step's arithmetic.
     _packed = None  # A `PackedBelief`.
     _deferred = None  # A `traced.Deferred`, which gives `cov` and the `PackedBelief`.
-    _origin = None  # The `Origin` of row 0 of the model that made this belief.
+    _prepared = ()  # What the last few calls worked out from their models and methods.
 
     @property
     def std(self) -> Float[Array, " state"]:
@@ -114,21 +117,11 @@ class Belief:
     def as_prior(self) -> AbstractPrior:
         """The prior of a run that begins with the next step. `Model` calls this for a belief."""
         determined = checks.is_concrete(self.mean) and np.isfinite(self.mean).all()
-        prior: AbstractPrior = unchecked_gaussian(self.mean, self.cov)
         if self.diffuse is not None and not determined:
-            prior = jax.tree.map(lambda a: a, self.diffuse)  # A copy, to hold its own origin.
-        elif self._end is not None and isinstance(self._end.state, Mixture):
-            prior = jax.tree.map(lambda a: a, self._end.state)
-
-        def is_counting() -> bool:
-            counts = [a for a in jax.tree.leaves(self._end) if a.dtype.kind == "i"]
-            return not checks.is_concrete(counts) or any(map(np.any, counts))
-
-        origin = self._origin or Origin(0)
-        steps = int(self.step) + 1 if checks.is_concrete(self.step) else 0
-        loss = loss_of(self._method, is_counting)
-        ORIGINS.put(prior, origin._replace(stop=origin.stop + steps, loss=loss))
-        return prior
+            return changed(self.diffuse, given=changed(self.diffuse.given, _origin=self._origin))
+        if self._end is not None and isinstance(self._end.state, Mixture):
+            return changed(self._end.state, _origin=self._origin.without_loss())
+        return unchecked_gaussian(self.mean, self.cov, self._origin)
 
     if not TYPE_CHECKING:  # A type checker would take this to mean that any name is valid.
 
@@ -176,7 +169,8 @@ def as_packed(belief: Belief) -> PackedBelief | None:
     if not checks.is_concrete(belief) or np.ndim(belief.step):
         return None
     rest, end = pack_fields(belief, np.True_)
-    return PackedBelief(rest, end, int(belief.step), np.asarray(belief.readings))
+    method = None if belief._method is None else pack(belief._method)
+    return PackedBelief(rest, end, int(belief.step), np.asarray(belief.readings), method)
 
 
 def pack_fields(belief: Belief, went_well: Any) -> tuple[Packed, Packed | None]:

@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from typing import Any, final
 
-from jaxfusion._jax.packing import uses_x64
+from jaxfusion._jax.tracing import Keyed
 from jaxfusion._warnings import warn
 from jaxfusion.api.live.compiled import Setup, set_up
-from jaxfusion.api.live.traced import Programs, TracedBuild
+from jaxfusion.api.live.traced import Programs, TracedBuild, trace_build
 from jaxfusion.api.live.watch import Watch
 from jaxfusion.methods.choice import makes_methods
 from jaxfusion.models.model import Model
@@ -24,9 +24,8 @@ _CALLS_PER_COMPILATION = 300
 # Lengths that differ by less than this share are those of one sensor with a fixed rate.
 _JITTER = 0.01
 
-# The programs of the last few functions, so that streams with the same `build` share them. Each is
-# kept with its watch, which holds the objects whose ids are in the key.
-_PROGRAMS: dict[Any, tuple[Programs | None, Watch]] = {}
+# The programs of the last few functions, for other streams whose `build` computes the same.
+_PROGRAMS: dict[Keyed, Programs] = {}
 _MOST_PROGRAMS = 16
 
 
@@ -75,8 +74,9 @@ class Builder:
             )
         return model
 
-    def source(self, dt: float) -> Setup | TracedBuild:
-        """What `build(dt)` would give now: its setup, or the traced function that gives it."""
+    def source(self, dt: float, inputs: Any) -> Setup | TracedBuild:
+        """What `build(dt)` would give now: its setup, or the traced function that gives it. The
+        step has these `inputs`."""
         if self._watch is not None and self._watch.has_changed():
             self._forget(wait=_CALLS_PER_COMPILATION)
         if self._traced is not None:
@@ -90,7 +90,7 @@ class Builder:
             self._calls += 1
             # A step of length zero says too little to check the traced function against.
             if dt > 0 and not self._has_tried and not self._watch.has_changed():
-                self._trace_if_due(self._watch, dt, setup)
+                self._trace_if_due(self._watch, dt, inputs, setup)
         return self._traced or setup
 
     def _forget(self, wait: int) -> None:
@@ -112,22 +112,27 @@ class Builder:
             )
         return model
 
-    def _trace_if_due(self, watch: Watch, dt: float, called: Setup) -> None:
+    def _trace_if_due(self, watch: Watch, dt: float, inputs: Any, called: Setup) -> None:
         """Trace at once, unless `build` has changed or the program has many different ones. Then
         wait until calling it has cost as much as compiling will."""
-        key = (uses_x64(), *watch.key)
-        if key not in _PROGRAMS:
-            is_full = len(_PROGRAMS) >= _MOST_PROGRAMS
-            if self._calls <= (_CALLS_PER_COMPILATION if is_full else self._wait):
-                return
-            if is_full:
+        if self._calls <= self._wait:
+            return
+        try:
+            build = trace_build(self._call, inputs)
+        except Exception:  # A real fault in `build` is raised when it is called with a number.
+            build = None
+        if watch.has_changed():  # It stores its `dt`, and must not be left with a traced one.
+            self._call(dt)
+            build = None
+        if build is not None and build not in _PROGRAMS:
+            if len(_PROGRAMS) >= _MOST_PROGRAMS:
+                if self._calls <= _CALLS_PER_COMPILATION:
+                    self._wait = _CALLS_PER_COMPILATION
+                    return
                 del _PROGRAMS[next(iter(_PROGRAMS))]
-            try:
-                _PROGRAMS[key] = Programs(self._call), watch
-            except Exception:  # A real fault in `build` is raised when it is called with a number.
-                _PROGRAMS[key] = None, watch
-        self._has_tried, programs = True, _PROGRAMS[key][0]
-        if programs is not None and (traced := TracedBuild(programs, called)).agrees(dt):
+            _PROGRAMS[build] = Programs(build)
+        self._has_tried = True
+        if build is not None and (traced := TracedBuild(_PROGRAMS[build], called)).agrees(dt):
             self._traced = traced
 
 

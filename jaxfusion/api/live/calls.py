@@ -1,5 +1,6 @@
 """`predict` and `update`."""
 
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,35 +14,37 @@ from jaxfusion.api.live import compiled
 from jaxfusion.api.live.belief import Belief, as_packed
 from jaxfusion.api.live.messages import Reader
 from jaxfusion.api.live.step import move_to_prediction, next_step, run_step, start_of
-from jaxfusion.api.resuming import origin_after
+from jaxfusion.api.resuming import next_row, row_after_belief
 from jaxfusion.methods.choice import check_recursive, with_fallback
 from jaxfusion.models import checks
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_model
-from jaxfusion.models.origin import ORIGINS, Notes, Origin, next_row, row_after_belief
+from jaxfusion.models.origin import as_bits
 from jaxfusion.models.priors import AbstractPrior
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status, raise_on_failure
 
 
 class _Prepared(NamedTuple):
-    """All that the calls work out from a model and a method alone.
+    """All that the calls work out from a model and a method alone, which takes many times as long
+    as a step. Each belief hands the last few of these on to the next call.
 
     Attributes:
+        model: The model.
+        method: The leaves and the structure of the method, as it was given.
+        x64: Whether JAX had float64.
         setup: For the compiled calls.
         reader: For the readings and inputs.
-        origin: That of row 0 of the model.
-        leaves: Those of the method as it was given. They are kept, since their ids are the key.
     """
 
+    model: Model
+    method: tuple[list[Any], Any]
+    x64: bool
     setup: compiled.Setup
     reader: Reader
-    origin: Origin
-    leaves: list[Any]
 
 
-# For each model, what was prepared for the last few methods.
-_PREPARED: Notes[dict[Any, _Prepared]] = Notes()
-_MOST_METHODS = 8
+_MOST_PREPARED = 8
 
 
 def predict(
@@ -57,11 +60,8 @@ def predict(
     Without `step`, the row of the per-step arrays is the one after the run so far, if the model is
     the run's, is cut from the same one by `window`, or begins with the run's rows. Any other model
     is taken for the next segment: `estimate.final` goes on at its row 0, and a `Belief` at its own
-    row plus one, with a warning. If no rows are left, or they repeat so that both cases fit,
-    `final` counts as a plain `Gaussian`, with a warning.
-
-    An `Estimate` that has been through `jit` or `tree.map` knows only its length, and `predict`
-    warns if that leaves doubt. Such a `Belief` keeps its row, but not which window that was in.
+    row plus one, with a warning. If no rows are left, `final` counts as a plain `Gaussian`, with a
+    warning.
 
     Args:
         model: The model.
@@ -79,7 +79,7 @@ def predict(
             belief = jf.update(model, jf.predict(model, belief), row)
         ```
     """
-    prepared = _prepare(model, _method_for(belief, method))
+    prepared, recent = _prepare(model, _method_for(belief, method), belief)
     setup, nothing = prepared.setup, prepared.reader.nothing
     step = _as_step(_next_row(prepared, model, belief) if step is None else step, setup.steps)
     inputs, predicted = prepared.reader.inputs(model, inputs), None
@@ -89,11 +89,11 @@ def predict(
         and compiled.can_run(setup, belief)
     ):
         start = belief if isinstance(belief, Belief) else start_of(setup.method, model, belief)
-        predicted = compiled.advance(setup, setup.method, start, step, inputs, nothing)
+        predicted = compiled.advance(setup, start, step, inputs, nothing)
     if predicted is None:
         start, step = start_of(setup.method, model, belief), jnp.asarray(step, jnp.int32)
-        predicted = next_step(setup.method, model, start, step, inputs, nothing)
-    vars(predicted)["_origin"] = prepared.origin
+        predicted = next_step(setup.method, without_labels(model), start, step, inputs, nothing)
+    vars(predicted)["_prepared"] = recent
     return predicted
 
 
@@ -133,7 +133,7 @@ def update(
         ```
     """
     method = _method_for(belief, method)
-    prepared = _prepare(model, method)
+    prepared, recent = _prepare(model, method, belief)
     row, updated = prepared.reader.row(model, y, sensor), None
     if not isinstance(belief, Belief) and _must_move(belief, model, row):
         belief = predict(model, belief, method=method)
@@ -149,17 +149,18 @@ def update(
             updated = compiled.redo(prepared.setup, packed, row)
     if updated is None or not compiled.went_well(updated):
         updated = _update_with_fallback(model, belief, row, method, throw)
-    vars(updated)["_origin"] = prepared.origin
+    vars(updated)["_prepared"] = recent
     return updated
 
 
 def _update_with_fallback(model: Model, belief: Any, row: Any, method: Any, throw: bool) -> Belief:
     def attempt(method: AbstractMethod) -> tuple[Belief, Status]:
+        bare = without_labels((check_recursive(method), model))
         if isinstance(belief, Belief):
             move = belief._move
         else:
-            move = move_to_prediction(method, model, start_of(method, model, belief))
-        updated = run_step(check_recursive(method), model, move, row)
+            move = move_to_prediction(*bare, start_of(method, model, belief))
+        updated = run_step(*bare, move, row)
         return updated, updated.status
 
     updated, status = with_fallback(attempt, method, model)
@@ -170,53 +171,66 @@ def _update_with_fallback(model: Model, belief: Any, row: Any, method: Any, thro
     return eqx.combine(raise_on_failure(arrays, status), rest)
 
 
-def _prepare(model: Model, method: AbstractMethod | None) -> _Prepared:
-    leaves, structure = jax.tree.flatten(method)
-    key, known = (structure, uses_x64(), *map(id, leaves)), _PREPARED.get(model)
-    if known is not None and key in known:
-        return known[key]
+def _prepare(model: Model, method: Any, belief: Any) -> tuple[_Prepared, tuple[_Prepared, ...]]:
+    """What is prepared for this call, and that followed by what `belief` had from earlier ones."""
+    recent, x64 = getattr(belief, "_prepared", ()), uses_x64()
+    for known in recent:
+        if known.model is model and known.x64 == x64 and _is_same(method, known):
+            return known, recent if known is recent[0] else (
+                known,
+                *(k for k in recent if k is not known),
+            )
     check_model(model)
     setup = compiled.set_up(model, method)
-    prepared = _Prepared(setup, Reader(model), origin_after(model, 0), leaves)
+    prepared = _Prepared(model, jax.tree.flatten(method), x64, setup, Reader(model))
     # A model has NumPy arrays only after a call such as `device_get`, and those can be written to.
-    if setup.model is not None and all(
-        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model)
+    if setup.model is None or any(
+        type(a) is np.ndarray and a.flags.writeable for a in jax.tree.leaves(model)
     ):
-        if known is None:
-            _PREPARED.put(model, known := {})
-        if len(known) >= _MOST_METHODS:
-            known.clear()
-        known[key] = prepared
-    return prepared
+        return prepared, ()
+    return prepared, (prepared, *recent[: _MOST_PREPARED - 1])
+
+
+def _is_same(method: Any, known: _Prepared) -> bool:
+    if method is not None and method is known.setup.method:
+        return True
+    (leaves, structure), (known_leaves, known_structure) = jax.tree.flatten(method), known.method
+    return structure == known_structure and all(map(operator.is_, leaves, known_leaves))
 
 
 def _next_row(prepared: _Prepared, model: Model, belief: Belief | AbstractPrior) -> Any:
     """The row of the per-step arrays that follows `belief`."""
     if isinstance(belief, Belief):
-        packed, origin = as_packed(belief), belief._origin
+        packed = as_packed(belief)
         row = (belief.step if packed is None else packed.step) + 1
-        if origin is None or origin is prepared.origin or prepared.setup.steps is None:
+        made_by_model = any(last.model is model for last in belief._prepared[:1])
+        if made_by_model or prepared.setup.steps is None or model.steps is None:
             return row
-        return row_after_belief(origin, model, row)
-    first = int(not prepared.setup.method.assumed_model(model).predict_first)
-    if (origin := ORIGINS.get(belief)) is None:
-        return first
-    if model.steps is not None:
+        return row_after_belief(belief._origin, model, row)
+    first, origin = int(not prepared.setup.method.assumed_model(model).predict_first), belief.origin
+    if origin is not None and model.steps is not None:
         return next_row(origin, model, first)
+    if origin is None or not checks.is_concrete(origin) or origin.row == 0:
+        return first
     if prepared.setup.steps is not None:
         raise ValueError(
             "It is not clear which row of the method's per-step arrays follows this estimate. "
             "Choose it with predict(..., step=)."
         )
-    return origin.stop
+    return int(origin.row)
 
 
 def _must_move(prior: AbstractPrior, model: Model, row: Any) -> bool:
     """Whether `prior` is the end of a run, and `row` belongs to the step after it."""
-    if (origin := ORIGINS.get(prior)) is None or (prior is model.prior and not model.predict_first):
+    if (origin := prior.origin) is None or (checks.is_concrete(origin) and origin.row == 0):
         return False
-    fits = origin.missing is not None and origin.missing.shape == row.shape
-    if fits and checks.is_concrete(row) and (origin.missing | np.isnan(row)).all():
+    if prior is model.prior and checks.is_concrete(origin) and not model.moves_first:
+        return False
+    if (
+        checks.is_concrete((origin, row))
+        and origin.missing
+        and not as_bits(~np.isnan(row)) & ~origin.missing
+    ):
         warn(
             "These readings were missing from the last row of the estimate's run, so they are "
             "taken to be from that time, with no move. If they are from the next step, call "

@@ -17,20 +17,17 @@ from jaxfusion.api.live.belief import (
     from_packed,
     pack_fields,
 )
-from jaxfusion.api.live.step import next_step, run_step
-from jaxfusion.kalman.exact import AbstractKalmanMethod
+from jaxfusion.api.live.step import is_plain, next_step, run_step
 from jaxfusion.methods.choice import check_recursive, prepare
 from jaxfusion.models import checks
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model
-from jaxfusion.models.origin import Notes
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import count_steps
 from jaxfusion.types.method import AbstractMethod
 
 # The step's number travels with the readings, as two digits in this base, which float32 holds.
 _BASE = 2**16
-
-_PACKED_METHODS: Notes[tuple[Packed, bool]] = Notes()
 
 
 class Setup(NamedTuple):
@@ -39,31 +36,42 @@ class Setup(NamedTuple):
     Attributes:
         model: The model and whether it is valid, packed. `None` if it or the method is traced.
         method: The method, prepared for the model.
+        packed_method: The same, packed.
+        kept: The `method` if a belief keeps it, and else `None`.
         steps: The length of their per-step arrays, if they have any.
         shape: That of the mean.
     """
 
     model: Any
     method: Any
+    packed_method: Any
+    kept: Any
     steps: int | None
     shape: tuple[int]
+
+    def continuing(self, belief: Belief) -> "Setup":
+        """This setup with the method that `belief` keeps, which a fallback may have chosen."""
+        if (method := belief._method) is None:
+            return self
+        packed: Any = as_packed(belief)
+        return self._replace(method=method, packed_method=packed.method, kept=method)
 
 
 def set_up(model: Model, method: AbstractMethod | None) -> Setup:
     """The setup for a model, given the user's `method` argument."""
-    # The copy refers to no module of the user's, so a setup never keeps its own model alive.
-    prepared = jax.tree.map(lambda a: a, check_recursive(prepare(method, model)))
+    model, prepared = without_labels((model, check_recursive(prepare(method, model))))
     packed = None
     if checks.is_concrete((model, prepared)):
         packed = pack((with_dtype(model, model.dtype), np.True_))
         with jax.ensure_compile_time_eval():
             packed.vectors = jax.device_put(packed.vectors)
     shape = (prepared.assumed_model(model).state_size,)
-    return Setup(packed, prepared, count_steps((prepared, model)), shape)
+    kept, steps = None if is_plain(prepared) else prepared, count_steps((prepared, model))
+    return Setup(packed, prepared, packed and pack(prepared), kept, steps, shape)
 
 
 def advance(
-    setup: Setup, method: Any, start: Belief | Carry, step: int, inputs: Any, row: np.ndarray
+    setup: Setup, start: Belief | Carry, step: int, inputs: Any, row: np.ndarray
 ) -> Belief | None:
     """`next_step`, or `None` if something is being traced or does not fit."""
     carry: Any
@@ -77,16 +85,16 @@ def advance(
         carry = (start.belief.mean, start.belief.cov) if plain else pack(start)
     else:
         return None
-    return _belief(advance_packed(setup.model, method, carry, step, inputs, row), method, step, row)
+    return _belief(advance_packed(setup, carry, step, inputs, row), setup, step, row)
 
 
 def advance_packed(
-    model: Packed, method: Any, carry: Any, step: int, inputs: Any, row: np.ndarray
+    setup: Setup, carry: Any, step: int, inputs: Any, row: np.ndarray
 ) -> tuple[Array, Array, Packed, Packed | None]:
     """The mean, covariance, `rest` and `end` of the next step. `carry` is as for `unpack_carry`."""
     digits = np.array(divmod(step, _BASE), row.dtype)
     message = np.concatenate((digits, row) if inputs is None else (digits, row, inputs[0]))
-    return _advance(packed_method(method)[0], model, carry, aligned(message, message.dtype))
+    return _advance(setup.packed_method, setup.model, carry, aligned(message, message.dtype))
 
 
 def unpack_carry(carry: Any) -> Carry:
@@ -96,8 +104,8 @@ def unpack_carry(carry: Any) -> Carry:
 
 def redo(setup: Setup, belief: PackedBelief, row: np.ndarray) -> Belief | None:
     """`run_step` for the step of `belief`, or `None` inside `jax.jit`."""
-    results = _redo(packed_method(setup.method)[0], setup.model, belief.rest, row)
-    return _belief(results, setup.method, belief.step, row)
+    results = _redo(setup.packed_method, setup.model, belief.rest, row)
+    return _belief(results, setup, belief.step, row)
 
 
 def can_run(setup: Setup, belief: Any) -> bool:
@@ -137,20 +145,12 @@ def _redo(method: Packed, setup: Packed, rest: Packed, row: Array) -> Any:
     return belief.mean, belief.cov, *pack_fields(belief, valid & belief.status.ok)
 
 
-def _belief(results: Any, method: Any, step: int, row: np.ndarray) -> Belief | None:
+def _belief(results: Any, setup: Setup, step: int, row: np.ndarray) -> Belief | None:
     mean, cov, rest, end = results
     if isinstance(mean, jax.core.Tracer):
         return None
-    packed = PackedBelief(rest, end, step, row)
-    return from_packed(mean, cov, packed, method if packed_method(method)[1] else None)
-
-
-def packed_method(method: AbstractMethod) -> tuple[Packed, bool]:
-    """The method packed, and whether a belief keeps it, as it does any but the Kalman filter."""
-    if (known := _PACKED_METHODS.get(method)) is None:
-        known = pack(method), not isinstance(method, AbstractKalmanMethod)
-        _PACKED_METHODS.put(method, known)
-    return known
+    packed = PackedBelief(rest, end, step, row, setup.packed_method)
+    return from_packed(mean, cov, packed, setup.kept)
 
 
 def with_dtype(tree: Any, dtype: np.dtype) -> Any:

@@ -26,6 +26,7 @@ from jaxfusion.api.live.compiled import set_up
 from jaxfusion.io.clock import Times
 from jaxfusion.io.files import atomic_replace
 from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.models.origin import Origin
 from jaxfusion.types.failure import Failure
 
 FORMAT = "jaxfusion-stream"
@@ -186,7 +187,7 @@ def _decode_record(encoded: dict[str, Any], builder: Builder) -> Record:
     fits |= control is None and not builder.example.is_linear
     if row.shape != (builder.example.reading_size,) or not fits:
         raise ValueError("a step has the wrong number of readings or inputs")
-    source = builder.source(dt)
+    source = builder.source(dt, inputs)
     setup = setup_from(source, dt)
     if "model" not in encoded:
         belief = _decode_belief(encoded, builder, setup.method, inputs)
@@ -217,15 +218,24 @@ def _classes(method: Any) -> list[str]:
 
 
 def _encode_leaves(tree: Any) -> list[Any]:
-    return [_encode_array(leaf) for leaf in jax.tree.leaves(tree)]
+    return [_encode_array(leaf) for leaf in jax.tree.leaves(_without_origins(tree))]
 
 
 def _with_leaves(like: Any, encoded: list[Any]) -> Any:
-    leaves, structure = jax.tree.flatten(like)
+    leaves, structure = jax.tree.flatten(_without_origins(like))
     arrays = [_decode_array(each) for each in encoded]
     if [a.shape for a in arrays] != [np.shape(leaf) for leaf in leaves]:
         raise ValueError("a step has arrays of the wrong shapes")
-    return jax.tree.unflatten(structure, arrays)
+    return eqx.combine(jax.tree.unflatten(structure, arrays), like)
+
+
+def _without_origins(tree: Any) -> Any:
+    """A stream has no per-step arrays to find its place in, so its file needs no origins."""
+
+    def is_origin(node: Any) -> bool:
+        return isinstance(node, Origin)
+
+    return jax.tree.map(lambda a: Origin(None) if is_origin(a) else a, tree, is_leaf=is_origin)
 
 
 def _encode_array(array: Any) -> dict[str, Any]:

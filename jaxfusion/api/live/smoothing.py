@@ -26,12 +26,12 @@ from jaxfusion.kalman.step import StepResult
 from jaxfusion.linalg.tolerances import agreement_tolerance
 from jaxfusion.methods.choice import check_recursive, with_fallback
 from jaxfusion.models import checks
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_model
-from jaxfusion.models.origin import ORIGINS, Origin
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import cast, index_steps
 from jaxfusion.types.data import Data
-from jaxfusion.types.estimate import ENDINGS, Estimate
+from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status, raise_on_failure
 
@@ -119,15 +119,15 @@ def smooth_steps(
         stacks.append(jax.tree.unflatten(structure, [stack(column) for column in columns]))
 
     def attempt(chosen: AbstractMethod) -> tuple[Any, Status]:
-        return _rerun(check_recursive(chosen), model, start, stacks, np.int32(count - 1))
+        return _rerun(
+            *without_labels((check_recursive(chosen), model)), start, stacks, np.int32(count - 1)
+        )
 
     results, status = with_fallback(attempt, method, model)
     if on_host:
         results = jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:count], results))
     (smoothed, filtered), newest = results, beliefs[-1]
-    estimate = Estimate(smoothed.mean, smoothed.cov, None, status)
-    ENDINGS.put(estimate, lambda _: ORIGINS.get(newest.as_prior()) or Origin(count))
-    return estimate, filtered
+    return Estimate(smoothed.mean, smoothed.cov, None, status, _origin=newest._origin), filtered
 
 
 def _form(flattened: tuple[list[Any], Any]) -> tuple[Any, list[tuple[int, ...]]]:

@@ -13,16 +13,17 @@ from jaxtyping import Array
 
 from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion.api.live.belief import Belief, Carry, Move
+from jaxfusion.api.resuming import origin_after
 from jaxfusion.kalman import driver
 from jaxfusion.kalman.diffuse.belief import DiffuseBelief, initial_belief, resolved
 from jaxfusion.kalman.exact import AbstractKalmanMethod
 from jaxfusion.kalman.step import Step
 from jaxfusion.models.diffuse import Diffuse
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.mixture import Mixture
-from jaxfusion.models.model import Model, with_prior
-from jaxfusion.models.origin import check_resumable
+from jaxfusion.models.model import Model, check_resumable, with_prior
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
-from jaxfusion.models.steps import cast, index_steps
+from jaxfusion.models.steps import cast, changed, index_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
 
@@ -37,9 +38,13 @@ def start_of(method: AbstractMethod, model: Model, belief: Belief | AbstractPrio
     prior.check(assumed.dynamics)
     check_resumable(prior)
     if isinstance(prior, Diffuse):
-        return Carry(_initial_belief(assumed.linear_part, prior, assumed.dtype), None)
-    holds_more = isinstance(prior, DiffuseBelief | Mixture)
-    return Carry(prior if holds_more else prior.gaussian(assumed.dynamics), None)
+        linear, prior = without_labels((assumed.linear_part, prior))
+        return Carry(_initial_belief(linear, prior, assumed.dtype), None)
+    if isinstance(prior, Mixture):
+        return Carry(changed(prior, _origin=None), None)
+    return Carry(
+        prior if isinstance(prior, DiffuseBelief) else prior.gaussian(assumed.dynamics), None
+    )
 
 
 _initial_belief = eqx.filter_jit(allow_rank_promotion()(initial_belief))
@@ -100,15 +105,22 @@ def run_step(method: Any, model: Model, move: Move, row: Array) -> Belief:
     status = status if steps.model.is_linear else status.naming(model.sensor_names)
     result = jax.tree.map(lambda a: a[0], results._replace(saved=None))
 
-    # The Kalman filter is the same whichever method computes it, and its belief is all its state.
-    plain, belief = isinstance(method, AbstractKalmanMethod), bound.belief(end)
+    plain, belief = is_plain(method), bound.belief(end)
     if not plain:
         move = move._replace(start=Carry(move.start.belief, state))
     carry = (
         None if plain and isinstance(belief, Gaussian) else Carry(belief, None if plain else end)
     )
     estimate = result.mean, result.cov, result.log_likelihood, status
-    return Belief(*estimate, predicted, row, result.details, move, carry, None if plain else method)
+    origin = origin_after(model, move.step + 1, row.dtype, bound.loss(end))
+    kept = None if plain else method
+    return Belief(*estimate, predicted, row, result.details, move, carry, kept, origin)
+
+
+def is_plain(method: AbstractMethod) -> bool:
+    """Whether a belief need not keep this method. The Kalman filter on covariances is the same
+    whichever method computes it, and its belief is all its state."""
+    return isinstance(method, AbstractKalmanMethod)
 
 
 def begin_step(method: Any, model: Model, move: Move, row: Array) -> tuple[Any, Any, Step, Any]:

@@ -293,10 +293,10 @@ class Stream:
         source: compiled.Setup | TracedBuild | None = None,
     ) -> _Step:
         last, held = (before.belief, before.held) if before else (None, None)
-        source = source or self._builder.source(dt)
+        moving = self._first_inputs(dt, inputs) if held is None else held
+        source = source or self._builder.source(dt, moving)
         if before or dt > 0:
             self._builder.check_length(dt)
-        moving = self._first_inputs(dt, inputs) if held is None else held
         belief = None
         if last is not None and isinstance(source, TracedBuild):
             belief = source.advance(last, dt, moving, row)
@@ -309,25 +309,23 @@ class Stream:
     ) -> tuple[Any, Belief]:
         """A step with any model, which raises, warns or falls back as `update` does."""
         setup, belief = setup_from(source, dt), None
-        # A belief keeps its method, which a fallback may have changed.
         kept = None if last is None or self._builder.method_varies else last._method
         if last is not None and setup.steps is None:
-            belief = compiled.advance(
-                setup, kept or setup.method, last, _number(last) + 1, inputs, row
-            )
+            chosen = setup if kept is None else setup.continuing(last)
+            belief = compiled.advance(chosen, last, _number(last) + 1, inputs, row)
             if belief is not None and compiled.went_well(belief):
                 return source, belief
         model, valid = setup.model.unpack()
         if not valid:  # The checks of `Model` say why, when `build` is called with a number.
             model = self._builder.model(dt)
             source = setup = compiled.set_up(model, self._builder.method_for(dt))
-        if last is None and model.predict_first:
+        if last is None and model.moves_first:
             start = start_of(setup.method, model, model.prior)
-            belief = compiled.advance(setup, setup.method, start, 0, inputs, row)
+            belief = compiled.advance(setup, start, 0, inputs, row)
             if belief is not None and compiled.went_well(belief):
                 return source, belief
         method, before = kept or self._builder.method_for(dt), model.prior if last is None else last
-        if last is not None or model.predict_first:
+        if last is not None or model.moves_first:
             before = predict(model, before, inputs=_vector(inputs), method=method)
         return source, update(model, before, row, method)
 

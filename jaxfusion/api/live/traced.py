@@ -10,38 +10,45 @@ from jaxtyping import Array, Bool
 
 from jaxfusion._jax import loops
 from jaxfusion._jax.packing import Packed, aligned, in_calling_thread, pack, uses_x64
+from jaxfusion._jax.tracing import Keyed
 from jaxfusion.api.live import compiled
 from jaxfusion.api.live.belief import Belief, PackedBelief, from_deferred
 from jaxfusion.api.live.step import next_step
+from jaxfusion.kalman.linearize import trace_functions
 from jaxfusion.linalg.small import SMALL, diagonal, epsilon
 from jaxfusion.models import checks
+from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model
+
+
+def trace_build(build: Callable[[Any], Model], inputs: np.ndarray | None) -> Keyed:
+    """What `build` computes now, for steps with such `inputs`. It raises if `build` needs the value
+    of `dt`."""
+
+    def model_for(dt: Array) -> tuple[Model, Array]:
+        model = without_labels(build(dt))
+        trace_functions(model, None if inputs is None else inputs[0])
+        return compiled.with_dtype(model, model.dtype), _is_valid(model)
+
+    return Keyed(model_for, 1.0)
 
 
 @final
 class Programs:
-    """What is compiled from a `build`. Making it raises if `build` needs the value of `dt`.
+    """What is compiled from a `build`.
 
     Attributes:
         model: Gives the `model` of the `Setup` for a `dt`.
         step: Gives the mean and the state after a step, which is `_state_of` packed.
     """
 
-    def __init__(self, build: Callable[[Any], Model]) -> None:
-        def model_for(dt: Array) -> tuple[Model, Array]:
-            with jax.ensure_compile_time_eval():
-                model = build(dt)
-            return compiled.with_dtype(model, model.dtype), _is_valid(model)
-
-        # `closure_convert` keeps the trace, so `build` is not run again when JAX compiles again.
-        traced = jax.closure_convert(model_for, 1.0)[0]
-
+    def __init__(self, build: Keyed) -> None:
         def step(method: Packed, state: Packed, message: Array) -> tuple[Array, Packed]:
             message, (_, mean, cov, end) = in_calling_thread(message), state.unpack()
             start, unpacked = end or compiled.unpack_carry((mean, cov)), method.unpack()
 
             def run(message: Array) -> tuple[Any, ...]:
-                model, valid = traced(message[0])
+                model, valid = build.replay(message[0])
                 row, inputs = jnp.split(message[1:].astype(model.dtype), [model.reading_size])
                 given = inputs[None] if inputs.size else None
                 belief = next_step(unpacked, model, start, jnp.int32(0), given, row)
@@ -50,7 +57,7 @@ class Programs:
             after = loops.run_once(run, message)
             return after[1], pack(after)
 
-        self.model, self.step = jax.jit(lambda dt: pack(traced(dt))), jax.jit(step)
+        self.model, self.step = jax.jit(lambda dt: pack(build.replay(dt))), jax.jit(step)
 
 
 @final
@@ -82,21 +89,20 @@ class TracedBuild:
             return None
         earlier: Any = last._deferred
         if earlier is not None and earlier.build is self:
-            before, step, method = earlier.state, earlier.step + 1, earlier.method
+            before, step, setup = earlier.state, earlier.step + 1, earlier.setup
         elif last.mean.shape == self._called.shape and self._called.steps is None:
             before, step = pack(_state_of(last, np.True_)), int(last.step) + 1
-            method = last._method or self._called.method
+            setup = self._called.continuing(last)
         else:
             return None
-        packed_method, is_kept = compiled.packed_method(method)
         message = [dt, *row.tolist()]
         if inputs is not None:
             message += inputs[0].tolist()
-        mean, state = self._programs.step(packed_method, before, aligned(message, self._real))
+        mean, state = self._programs.step(setup.packed_method, before, aligned(message, self._real))
         if np.asarray(state.vectors[0]).item(0) != 1:  # The state begins with whether it went well.
             return None
-        deferred = Deferred(self, state, before, dt, method, step, inputs, row)
-        return from_deferred(mean, deferred, method if is_kept else None)
+        deferred = Deferred(self, state, before, dt, setup, step, inputs, row)
+        return from_deferred(mean, deferred, setup.kept)
 
 
 class Deferred(NamedTuple):
@@ -106,7 +112,7 @@ class Deferred(NamedTuple):
     state: Packed
     before: Packed
     dt: float
-    method: Any
+    setup: compiled.Setup
     step: int
     inputs: np.ndarray | None
     row: np.ndarray
@@ -118,14 +124,11 @@ class Deferred(NamedTuple):
     def packed(self) -> PackedBelief:
         """The other fields."""
         (_, mean, cov, start), end = self.before.unpack(), self.state.unpack()[-1]
-        model, carry = (
-            self.build.setup(self.dt).model,
-            (mean, cov) if start is None else pack(start),
-        )
-        rest = compiled.advance_packed(model, self.method, carry, self.step, self.inputs, self.row)[
-            2
-        ]
-        return PackedBelief(rest, None if end is None else pack(end), self.step, self.row)
+        setup = self.setup._replace(model=self.build.setup(self.dt).model)
+        carry = (mean, cov) if start is None else pack(start)
+        rest = compiled.advance_packed(setup, carry, self.step, self.inputs, self.row)[2]
+        end = None if end is None else pack(end)
+        return PackedBelief(rest, end, self.step, self.row, setup.packed_method)
 
 
 def _state_of(belief: Belief, went_well: Any) -> tuple[Any, ...]:

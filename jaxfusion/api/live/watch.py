@@ -1,11 +1,12 @@
 """Noticing when a function may give another result for the same argument.
 
-A result can be reused, or the function traced once, only while all else that it reads stays the
-same. So this follows the names in its code to its globals, its closure and their attributes, and on
-through the user's functions that it calls. What can change there is compared before each use.
+Tracing tells what a function computes, but takes a hundred times as long as a live step. So a
+`Stream` looks at its `build` again only when this cheap test says that it may have changed. The
+test follows the names in its code to its globals, its closure and their attributes, and on through
+the user's functions that it calls. What can change there is compared before each use.
 
-The search errs on the side of caution. Whatever it cannot see into, such as a clock, a file or a
-random generator, makes the function opaque, and it must then be called every time.
+It errs on the side of caution. Whatever it cannot see into, such as a clock, a file or a random
+generator, makes the function opaque, and that must then be called every time.
 """
 
 import builtins
@@ -21,6 +22,8 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import numpy as np
+
+from jaxfusion.models.functions import Function
 
 _MISSING = object()
 _SCALARS = (bool, int, float, complex, str, bytes, type(None), range, np.number, np.bool_, np.dtype)
@@ -52,17 +55,12 @@ class _Opaque(Exception):
 
 @final
 class Watch:
-    """What a function reads besides its arguments, as it is now.
-
-    Attributes:
-        key: Equal for two functions that have the same code and read the same values.
-    """
+    """What a function reads besides its arguments, as it is now."""
 
     def __init__(self, function: Callable[..., Any], names: set[str]) -> None:
-        self.key: list[Any] = []
         self._names = names
         self._readers: list[tuple[Callable[[], Any], Any]] = []
-        self._seen: dict[int, tuple[int, Any]] = {}  # Holding the values keeps their ids unique.
+        self._seen: dict[int, Any] = {}  # Holding the values keeps their ids unique.
         self._visit(function)
 
     @staticmethod
@@ -93,28 +91,21 @@ class Watch:
         self._visit(value)
 
     def _visit(self, value: Any) -> None:
-        if len(self.key) > _MOST_VALUES:
+        if len(self._seen) + len(self._readers) > _MOST_VALUES:
             raise _Opaque
-        if isinstance(value, _SCALARS):
-            self.key.append((type(value), repr(value)))
+        if isinstance(value, _SCALARS) or id(value) in self._seen:
             return
-        if id(value) in self._seen:
-            self.key.append(self._seen[id(value)][0])
-            return
-        self._seen[id(value)] = len(self.key), value
+        self._seen[id(value)] = value
         if value is _MISSING or isinstance(value, jax.Array) or _is_from_library(value):
-            self.key.append(("object", id(value)))
-        elif type(value) is np.ndarray and not value.dtype.hasobject:
-            self.key.append((value.shape, value.dtype))
+            return
+        if type(value) is np.ndarray and not value.dtype.hasobject:
             self._follow(value.tobytes)
         elif isinstance(value, types.FunctionType):
             self._visit_function(value)
         else:
-            self.key.append(type(value))
             self._visit_parts(value)
 
     def _visit_function(self, function: types.FunctionType) -> None:
-        self.key.append(function.__code__)
         global_names, attributes = _names_in(function.__code__)
         self._names.update(attributes)
         for name in global_names:
@@ -148,7 +139,6 @@ class Watch:
             for index in range(len(value)):
                 self._follow(operator.getitem, value, index)
         elif type(value) is tuple:
-            self.key.append(len(value))
             for item in value:
                 self._visit(item)
         elif isinstance(value, types.ModuleType | types.SimpleNamespace):
@@ -160,8 +150,10 @@ class Watch:
 
     def _visit_instance(self, value: Any) -> None:
         if isinstance(value, eqx.Module):  # It is frozen, and the library may read any field.
-            self.key.append(jax.tree.structure(value))
-            self._visit(tuple(jax.tree.leaves(value)))
+            parts = jax.tree.leaves(value, lambda node: isinstance(node, Function))
+            self._visit(
+                tuple(part.source if isinstance(part, Function) else part for part in parts)
+            )
         elif isinstance(value, tuple) and hasattr(value, "_fields"):
             self._visit(tuple(value))
         elif hasattr(value, "__dict__"):
@@ -189,7 +181,6 @@ class Watch:
     def _visit_attributes(self, attributes: Any) -> None:
         self._follow(len, attributes)  # A new attribute may hide one of the class.
         for name in sorted(self._names.intersection(attributes)):
-            self.key.append(name)
             self._follow(attributes.get, name, _MISSING)
 
 

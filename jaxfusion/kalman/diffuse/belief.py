@@ -40,6 +40,7 @@ from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.model import Model
 from jaxfusion.models.noise import AbstractNoise
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import cast, map_steps
 
@@ -167,6 +168,10 @@ class DiffuseBelief(AbstractPrior):
         mean = self.given.mean + matmul(root, matmul(W, part.score))
         belief = unchecked_gaussian(mean, self.given.cov + matmul(root, root.T))
         return mark_undetermined(belief, part.undetermined)
+
+    @property
+    def origin(self) -> Origin:
+        return self.given.origin
 
     def check(self, dynamics: Dynamics) -> None:
         self.given.check(dynamics)

@@ -136,6 +136,9 @@ class DiffuseStart(AbstractRecursiveMethod):
     def has_likelihood(self, state: State) -> Bool[Array, ""]:
         return state[1].seen.sum() >= state[1].coordinates.rank
 
+    def loss(self, state: State) -> Any:
+        return self.method.loss(state[0])
+
     def numbers_per_step(self, model: Model) -> int:
         return self.method.numbers_per_step(model)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.linalg.tolerances import agreement_tolerance, epsilon
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Axis, Labels
+from jaxfusion.models.labels import Axis, Labels, Record, labels_field
 from jaxfusion.models.steps import count_steps, split_steps, stepped
 
 Weight = Literal["identity", "inverse_cov"]
@@ -34,6 +34,7 @@ class Constraints(eqx.Module):
     lower: Float[Array, "*time state"] | None = eqx.field(metadata=stepped(1))
     upper: Float[Array, "*time state"] | None = eqx.field(metadata=stepped(1))
     weight: Weight = eqx.field(static=True)
+    _labels: Record | None = labels_field()
 
     def __init__(
         self, matrix: Any, value: Any, inequalities: Any, lower: Any, upper: Any, weight: Weight

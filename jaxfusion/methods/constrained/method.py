@@ -11,8 +11,9 @@ from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
 from jaxfusion.methods.constrained.constraints import Constraints, Weight
 from jaxfusion.methods.constrained.projection import project, project_steps
 from jaxfusion.methods.wrapper import AbstractWrapper
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, Record, labels_field
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss, Origin
 from jaxfusion.types.data import Data
 from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.method import AbstractMethod
@@ -80,6 +81,7 @@ class Constrained(AbstractWrapper):
     constraints: Constraints
     method: AbstractMethod | None
     feedback: bool = eqx.field(static=True)
+    _labels: Record | None = labels_field()
 
     def __init__(
         self,
@@ -122,6 +124,9 @@ class Constrained(AbstractWrapper):
             details=ConstrainedDetails(unprojected, projected.active),
             exact=self._exact(result),
         )
+
+    def loss(self, state: Any) -> Any:
+        return self.inner.loss(state) if self.feedback else Loss.UNPROJECTED
 
     def _exact(self, result: StepResult) -> Array | None:
         """An equality can leave a state no variance."""
@@ -172,4 +177,5 @@ class Constrained(AbstractWrapper):
             estimate.log_likelihood,
             estimate.status.merge(Status.first(projected.code)),
             ConstrainedDetails(estimate, projected.active),
+            _origin=Origin.of(estimate.mean.dtype, 0, loss=Loss.UNPROJECTED),
         )

@@ -17,6 +17,7 @@ from jaxfusion.methods.nonlinear.step import linearized_for
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.types.data import Data
 from jaxfusion.types.estimate import Estimate
@@ -143,6 +144,11 @@ class Gated(AbstractWrapper):
 
     def has_likelihood(self, state: State) -> Bool[Array, ""] | bool:
         return self.inner.has_likelihood(state[0])
+
+    def loss(self, state: State) -> Array:
+        return jnp.maximum(
+            jnp.where(state[1].any(), Loss.STATE, Loss.NONE), self.inner.loss(state[0])
+        )
 
     def smooth(self, model: Model, data: Data) -> Estimate:
         if self.assumed_model(model).is_linear:

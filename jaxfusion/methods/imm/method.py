@@ -24,7 +24,7 @@ from jaxfusion.methods.imm.modes import (
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
 from jaxfusion.models.angles import Angles, wrap
-from jaxfusion.models.labels import Axis, Labels, require
+from jaxfusion.models.labels import Axis, Labels, Record, labels_field, require
 from jaxfusion.models.mixture import Mixture, merge, stack
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
@@ -106,6 +106,7 @@ class IMM(AbstractRecursiveMethod):
     names: tuple[str, ...] = eqx.field(static=True)
     # Once bound, the states that any mode, or the call's model, takes for angles.
     _angles: Angles = eqx.field(static=True, repr=False)
+    _labels: Record | None = labels_field()
 
     takes_functions: ClassVar[bool] = True
 
@@ -189,8 +190,8 @@ class IMM(AbstractRecursiveMethod):
         ]
 
     def _mixture(self, log_probabilities: Array, modes: Gaussian) -> Mixture:
-        wrapped = unchecked_gaussian(wrap(modes.mean, self._angles), modes.cov)
-        return Mixture(log_probabilities, wrapped, self.names, self._angles)
+        means = wrap(modes.mean, self._angles)
+        return Mixture(log_probabilities, means, modes.cov, self.names, self._angles)
 
     def init(self, model: Model) -> Mixture:
         if isinstance(model.prior, Mixture):

@@ -18,6 +18,7 @@ from jaxfusion.methods.multiscale.wavelets import check_wavelet
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss, Origin
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.types.data import Data
 from jaxfusion.types.estimate import Estimate
@@ -141,7 +142,12 @@ class Multiscale(AbstractWrapper):
             carry_over = each(saved.update.contraction, saved.transition)
             chain = Chain(blocks.mean, smoothed.cov, blocks.contraction, filtered.cov, carry_over)
         unprojected = Estimate(
-            filtered.mean, filtered.cov, run.log_likelihood, run.status, filtered.details
+            filtered.mean,
+            filtered.cov,
+            run.log_likelihood,
+            run.status,
+            filtered.details,
+            _origin=run.origin,
         )
         assumed = self.assumed_model(model).window(0, data.steps)
         status = run.status.otherwise(driver.check_run(smoothed, assumed, data, smoothed=True))
@@ -151,6 +157,7 @@ class Multiscale(AbstractWrapper):
             run.log_likelihood,
             status.merge(Status.first(jnp.maximum(blocks.code, running.code))),
             MultiscaleDetails(running.belief, unprojected, chain, self.block, self.wavelet),
+            _origin=Origin.of(blocks.mean.dtype, 0, loss=Loss.UNPROJECTED),
         )
 
     def smooth(self, model: Model, data: Data) -> Estimate:

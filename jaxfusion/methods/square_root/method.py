@@ -31,6 +31,7 @@ from jaxfusion.methods.square_root.derivative import (
 from jaxfusion.methods.square_root.scalars import Scalars, Sources, scalars_of, sources_of
 from jaxfusion.methods.square_root.update import RootUpdate, update_root
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import map_steps
 
@@ -87,6 +88,9 @@ class SquareRoot(AbstractRecursiveMethod):
 
     def belief(self, state: _RootState) -> Gaussian:
         return unchecked_gaussian(state.mean, state.cov)
+
+    def loss(self, state: _RootState) -> Loss:
+        return Loss.NONE
 
     def precompute(self, steps: Step) -> tuple[Sources, Scalars]:
         model, observed, values = lax.stop_gradient(

@@ -25,7 +25,7 @@ from jaxfusion.methods.tracks.local import (
     update_cross_covs,
     update_tracks,
 )
-from jaxfusion.models.labels import Labels
+from jaxfusion.models.labels import Labels, Record, labels_field
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.types.failure import Failure
@@ -112,6 +112,7 @@ class TrackFusion(AbstractRecursiveMethod):
     rule: Rule = eqx.field(static=True)
     weights: Float[Array, " track"] | None
     joint: bool = eqx.field(static=True)
+    _labels: Record | None = labels_field()
 
     def __init__(self, rule: Rule = "optimal", *, weights: Any = None, joint: bool = False) -> None:
         if not isinstance(rule, str) or rule not in get_args(Rule):

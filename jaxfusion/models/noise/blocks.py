@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.linalg.small import from_diagonal, symmetrize
 from jaxfusion.models import checks, digits
-from jaxfusion.models.labels import Axis, Labels, Readings, is_pandas, select
+from jaxfusion.models.labels import Axis, Labels, Readings, Record, is_pandas, labels_field, select
 from jaxfusion.models.labels.axes import is_default
 from jaxfusion.models.matrices import join
 from jaxfusion.models.noise.base import (
@@ -38,6 +38,7 @@ class IndependentNoise(AbstractNoise):
 
     variances: Float[Array, "*time reading"] = eqx.field(metadata=stepped(1))
     labels: tuple[Any, ...] | None = eqx.field(static=True, repr=False)
+    _labels: Record | None = labels_field()
 
     independent_sensors: ClassVar[bool] = True
 

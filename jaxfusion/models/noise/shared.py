@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.linalg.small import epsilon, sandwich, symmetrize
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Axis, Labels, Readings, require, select
+from jaxfusion.models.labels import Axis, Labels, Readings, Record, labels_field, require, select
 from jaxfusion.models.noise.base import (
     AbstractNoise,
     Fittable,
@@ -43,6 +43,7 @@ class CommonModeNoise(AbstractNoise):
     shared_cov: Float[Array, "*time shared shared"] = eqx.field(metadata=stepped(2))
     loading: Float[Array, "*time reading shared"] = eqx.field(metadata=stepped(2))
     labels: tuple[Any, ...] | None = eqx.field(static=True, repr=False)
+    _labels: Record | None = labels_field()
 
     def __init__(self, own: AbstractNoise, shared_cov: Any, loading: Any) -> None:
         if not isinstance(own, AbstractNoise):
