@@ -22,8 +22,9 @@ from jaxfusion.identification.result import Fit
 from jaxfusion.io.storage import load_metadata, load_model, save_model
 from jaxfusion.io.timestamps import Aligned, align
 from jaxfusion.kalman.exact import Centralized
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.steady import SteadyState
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.equations.riccati import solve_riccati
 from jaxfusion.linalg.equations.stein import solve_lyapunov, solve_stein
 from jaxfusion.methods.assuming import Assuming

@@ -25,7 +25,8 @@ from jaxfusion.kalman.diffuse.belief import DiffuseBelief, resolved
 from jaxfusion.kalman.linearize import linear_move, linear_step, rule_of
 from jaxfusion.kalman.predict import motion_of, propagate
 from jaxfusion.kalman.predictions import predict_readings
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.imm.predictions import Predicting
 from jaxfusion.methods.multiscale import Multiscale

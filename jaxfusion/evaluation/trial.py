@@ -16,7 +16,7 @@ from jaxfusion.evaluation.scores import Sums
 from jaxfusion.evaluation.simulation import respond
 from jaxfusion.kalman import driver
 from jaxfusion.kalman.predict import motion_of, moving_steps
-from jaxfusion.kalman.step import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.linalg.small import diagonal, matvec, semidefinite_whitener
 from jaxfusion.linalg.tolerances import rank_margin
 from jaxfusion.methods.assuming import Assuming

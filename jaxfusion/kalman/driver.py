@@ -31,7 +31,8 @@ from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import Status, flag
 
 if TYPE_CHECKING:
-    from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+    from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+    from jaxfusion.kalman.step import Step, StepResult
 
 # A block is long enough to make its set-up negligible, and short enough to stay in the cache.
 _MOST_STEPS = 1024

@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 from jaxfusion.kalman import smoother
 from jaxfusion.kalman.cross_cov import Sensors, augment_cross_cov, drop_cross_cov
 from jaxfusion.kalman.diffuse.method import with_diffuse_start
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.safe_update import safe_update
 from jaxfusion.kalman.smoother import Saved
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.update import Update
 from jaxfusion.linalg.small import SMALL, whitener
 from jaxfusion.models.model import Model

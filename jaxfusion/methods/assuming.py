@@ -4,7 +4,7 @@ from typing import final
 
 import numpy as np
 
-from jaxfusion.kalman.step import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.methods.choice import check_recursive, prepare
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models.model import Model, check_same_order

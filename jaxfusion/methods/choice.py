@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfusion.kalman.exact import AbstractKalmanMethod
-from jaxfusion.kalman.step import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model, check_model, labels_of

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int
 from jaxfusion.kalman.exact import AbstractKalmanMethod
 from jaxfusion.kalman.gains import close_loop
 from jaxfusion.kalman.predict import Motion, predict
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.rounding import Rounding, standard_deviations
 from jaxfusion.kalman.steady import check_constant, solve_steady_state
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.small import identity_like, matmul
 from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.methods.choice import check_kalman, prepare

@@ -7,7 +7,8 @@ import equinox as eqx
 from jaxtyping import Array, Bool
 
 from jaxfusion.kalman.linearize import rule_of
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.choice import check_recursive, prepare
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.model import Model

@@ -18,8 +18,9 @@ from jaxfusion.kalman.diffuse.update import (
     updated,
     warning,
 )
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.smoother import Saved
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.factorizations.ldl import semidefinite_root
 from jaxfusion.linalg.products import diagonal, matmul
 from jaxfusion.models.diffuse import Diffuse

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.constrained.constraints import Constraints, Weight
 from jaxfusion.methods.constrained.projection import project, project_steps
 from jaxfusion.methods.wrapper import AbstractWrapper

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxfusion.kalman import driver
 from jaxfusion.kalman.diffuse.smoother import Errors
-from jaxfusion.kalman.step import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.linalg.small import matmul
 from jaxfusion.methods.choice import check_recursive
 from jaxfusion.methods.constrained.constraints import Constraints, Weight

@@ -18,7 +18,8 @@ from jaxfusion.kalman.linearize import (
     with_dynamics,
 )
 from jaxfusion.kalman.predict import Motion, motion_of
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.whitened import Whitened
 from jaxfusion.linalg.small import SMALL
 from jaxfusion.methods.choice import check_recursive, prepare

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfusion.kalman.predict import Motion, predict
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.small import matmul, sandwich
 from jaxfusion.methods.robust.errors import Correction
 from jaxfusion.models.model import Model

@@ -13,9 +13,10 @@ from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion._jax.loops import kernel
 from jaxfusion.kalman.diffuse.method import with_diffuse_start
 from jaxfusion.kalman.predict import predict
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.smoother import Saved
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.factorizations.householder import square
 from jaxfusion.linalg.factorizations.pivoted import decompose
 from jaxfusion.linalg.small import symmetrize

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfusion.kalman.predict import predict
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.rounding import Rounding
-from jaxfusion.kalman.step import AbstractRecursiveMethod, Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.small import diagonal
 from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.methods.tracks import rules
