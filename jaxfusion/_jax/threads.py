@@ -1,0 +1,67 @@
+"""Spreading chunks of work over the CPU's cores.
+
+A compiled loop uses one core, but it releases Python's lock. So several threads can each run one.
+"""
+
+import collections
+import contextlib
+import contextvars
+import os
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_on_threads(
+    function: Callable[[Chunk], Result], chunks: Sequence[Chunk], threads: int | None = None
+) -> Generator[Result, None, None]:
+    """Yield `function` of each chunk, in order. By default there is a thread for each core.
+
+    At most two results for each thread exist before the caller takes them. An error is raised in
+    its chunk's turn. After that, or an interrupt, no further chunk is started. Not for use in a
+    trace, which belongs to one thread.
+    """
+    threads = min(threads or usable_cores(), len(chunks))
+    if threads <= 1:
+        yield from map(function, chunks)
+        return
+    work = _with_present_settings(lambda chunk: jax.block_until_ready(function(chunk)))
+    pool = ThreadPoolExecutor(threads, "jaxfusion")
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for chunk in chunks:
+            if len(pending) == 2 * threads:
+                yield pending.popleft().result()
+            pending.append(pool.submit(contextvars.copy_context().run, work, chunk))
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _with_present_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, with this thread's `jax.enable_x64` and the like, whichever thread calls it."""
+    kind = type(jax.default_matmul_precision)
+    settings = [(each, each.value) for each in vars(jax).values() if isinstance(each, kind)]
+    mesh = jax.sharding.get_mesh()
+
+    def call(chunk: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            if not mesh.empty:
+                stack.enter_context(jax.set_mesh(mesh))
+            return function(chunk)
+
+    return call
