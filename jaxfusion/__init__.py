@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxfusion import examples
+from jaxfusion._jax.threads import set_threads
 from jaxfusion.api.decorrelate import Decorrelated, decorrelate_process, decorrelate_sensors
 from jaxfusion.api.forecast import forecast
 from jaxfusion.api.fused import FusedSensor, fused_sensor
@@ -208,6 +209,7 @@ __all__ = [
     "save_model",
     "seasonal",
     "sensor_vertices",
+    "set_threads",
     "simulate",
     "smooth",
     "smooth_beliefs",

@@ -9,12 +9,37 @@ import contextvars
 import os
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from numbers import Integral
 from typing import Any, TypeVar
 
 import jax
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
+
+_chosen: int | None = None
+
+
+def set_threads(count: int | None) -> None:
+    """Set the number of threads among which large studies and batches of runs are divided.
+
+    This holds for the whole process, for calls on the CPU outside `jax.jit`. It changes no result.
+    Each thread holds a chunk of runs in memory. XLA's own threads are not affected.
+
+    Args:
+        count: The most threads to use, or `None` for the default: one for each core that the
+            process may run on. With 1, all work is started from the calling thread.
+
+    Example:
+        ```python
+        jf.set_threads(1)  # For a program that already runs a process on each core.
+        jf.set_threads(None)
+        ```
+    """
+    global _chosen
+    if count is not None and (type(count) is bool or not isinstance(count, Integral) or count < 1):
+        raise ValueError(f"count is {count!r}. Give a whole number from 1, or None for all cores.")
+    _chosen = None if count is None else int(count)
 
 
 def usable_cores() -> int:
@@ -25,13 +50,13 @@ def usable_cores() -> int:
 def map_on_threads(
     function: Callable[[Chunk], Result], chunks: Sequence[Chunk], threads: int | None = None
 ) -> Generator[Result, None, None]:
-    """Yield `function` of each chunk, in order. By default there is a thread for each core.
+    """Yield `function` of each chunk, in order. By default `set_threads` decides on `threads`.
 
     At most two results for each thread exist before the caller takes them. An error is raised in
     its chunk's turn. After that, or an interrupt, no further chunk is started. Not for use in a
     trace, which belongs to one thread.
     """
-    threads = min(threads or usable_cores(), len(chunks))
+    threads = min(threads or _chosen or usable_cores(), len(chunks))
     if threads <= 1:
         yield from map(function, chunks)
         return

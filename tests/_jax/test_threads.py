@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxfusion as jf
 from jaxfusion._jax import threads
 from jaxfusion._jax.threads import map_on_threads
 
@@ -29,6 +30,22 @@ def test_there_is_a_thread_for_each_core_by_default(monkeypatch):
     monkeypatch.setattr(threads, "usable_cores", lambda: 3)
     meeting = threading.Barrier(3, timeout=PATIENCE)
     assert sorted(map_on_threads(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+
+
+def test_the_user_sets_the_number_of_threads(monkeypatch):
+    monkeypatch.setattr(threads, "usable_cores", lambda: 1)
+    monkeypatch.setattr(threads, "_chosen", None)
+    jf.set_threads(np.int64(3))
+    meeting = threading.Barrier(3, timeout=PATIENCE)
+    assert sorted(map_on_threads(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+    jf.set_threads(None)
+    assert set(map_on_threads(lambda _: threading.get_ident(), range(3))) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("count", [0, -1, 2.0, "2", True])
+def test_a_bad_number_of_threads_is_refused(count):
+    with pytest.raises(ValueError, match="whole number from 1"):
+        jf.set_threads(count)
 
 
 @pytest.mark.parametrize(("chunks", "count"), [(5, 1), (1, 4)])
