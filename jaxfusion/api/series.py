@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfusion._jax.broadcasting import allow_rank_promotion
@@ -17,7 +16,6 @@ from jaxfusion.api.lists import is_run_list, run_list
 from jaxfusion.api.padding import Padding, hold_still, with_padding
 from jaxfusion.api.resuming import labelled
 from jaxfusion.api.runs import over_runs
-from jaxfusion.api.screening import screened
 from jaxfusion.io.frames import check_step_labels, index_of
 from jaxfusion.kalman.linear_run import as_filtered
 from jaxfusion.kalman.predictions import one_step_ahead
@@ -214,10 +212,6 @@ def run(
         compute = functools.partial(_compiled, task, options, find_gaps, chosen)
         if find_gaps or task not in (_filter, _smooth, _log_likelihood):
             return compute(model, data, None)
-        if task is not _smooth and (quick := screened(chosen, model, data)) is not None:
-            result, status = _compiled(task, options, find_gaps, quick, model, data, None)
-            if not np.any(status.warning.code):
-                return result, status
         return with_padding(compute, chosen, model, data)
 
     result, status = with_fallback(attempt, method, model)

@@ -29,17 +29,14 @@ from jaxfusion.linalg.small import (
     matmul,
     sandwich,
     semidefinite_root,
-    whitener,
 )
 from jaxfusion.linalg.tolerances import (
-    accuracy_tolerance,
     agreement_tolerance,
     coarse_tolerance,
     epsilon,
     rank_margin,
 )
 from jaxfusion.models.model import Model
-from jaxfusion.models.priors import Gaussian
 from jaxfusion.models.steps import map_steps
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import flag
@@ -92,24 +89,6 @@ def carry(earlier: Array, error: Array, F: Array, contraction: Array) -> Float[A
     """
     E = sandwich(matmul(*lax.stop_gradient((contraction, F))), earlier)
     return E + from_diagonal(jnp.maximum(lax.stop_gradient(error) - diagonal(E), 0))
-
-
-def is_harmless(predicted: Gaussian, updated: Gaussian, magnitude: Array) -> Bool[Array, ""]:
-    """Whether an update is so well conditioned that its `Rounding` need not be estimated.
-
-    With `m` and `P` from before the update, `m+` and `P+` from after it, and `magnitude` the size
-    of the terms on the diagonal of `H' R^-1 H`, let `w = diag(P+^-1) + magnitude`. Then
-
-        shrinkage = w' diag(P)      condition = w' diag(P+)      offset = sqrt(w' (m^2 + m+^2))
-
-    Errors of `eps` in the entries of `P` are at most `eps shrinkage` of any updated variance. Later
-    steps can magnify their share by `condition`, and `offset` is the mean in standard deviations.
-    """
-    w = (whitener(updated.cov)[0] ** 2).sum(0) + magnitude
-    shrinkage, condition = (matmul(w, diagonal(belief.cov)) for belief in (predicted, updated))
-    offset = jnp.sqrt(matmul(w, predicted.mean**2 + updated.mean**2))
-    error = epsilon(w) * (shrinkage * condition + jnp.sqrt(shrinkage * condition) * offset)
-    return error < accuracy_tolerance(w)  # In float64, 500 times below the limits.
 
 
 def standard_deviations(cov: Array) -> Array:

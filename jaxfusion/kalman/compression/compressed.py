@@ -22,7 +22,7 @@ from jaxfusion.kalman.compression import weighting
 from jaxfusion.kalman.compression.information import update_information
 from jaxfusion.kalman.cross_cov import Sensors
 from jaxfusion.kalman.exact import AbstractKalmanMethod, Centralized, Observed, Values
-from jaxfusion.kalman.rounding import Rounding, is_harmless
+from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.update import Update, log_density
 from jaxfusion.linalg.small import SMALL, diagonal, matmul
@@ -77,22 +77,7 @@ class Information(eqx.Module):
 
 @final
 class Compressed(AbstractKalmanMethod):
-    """Readings compressed ahead of the loop. It needs the inverse of the sensors' own noise.
-
-    Attributes:
-        screened: Whether to skip the estimates of rounding, and warn of every update that
-            `is_harmless` does not pass. Such a warning means only that the estimates are needed.
-    """
-
-    screened: bool = eqx.field(default=False, static=True)
-
-    def update(self, state: Gaussian, step: Step) -> tuple[Gaussian, StepResult]:
-        updated, result = super().update(state, step)
-        if not self.screened:
-            return updated, result
-        harmless = is_harmless(state, updated, step.terms.precision.magnitude)
-        warning = flag(~harmless, Failure.ROUNDED_COVARIANCE)
-        return updated, result._replace(rounding=None, contraction=None, warning=warning)
+    """Readings compressed ahead of the loop. It needs the inverse of the sensors' own noise."""
 
     def precompute_update(
         self, sensors: Sensors, values: Values, observed: Observed
