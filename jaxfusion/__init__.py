@@ -59,6 +59,7 @@ from jaxfusion.methods.tracks.report import SteadyTrackReport, steady_track_repo
 from jaxfusion.methods.tracks.rules import FusedTrack
 from jaxfusion.methods.tracks.steady import SteadyTracks, steady_tracks
 from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models.augment import with_bias, with_coloured_noise, with_lagged_cross_cov
 from jaxfusion.models.components import join, local_level, local_trend, seasonal
 from jaxfusion.models.diffuse import Diffuse
@@ -103,6 +104,7 @@ __all__ = [
     "IMM",
     "AbstractMethod",
     "AbstractRecursiveMethod",
+    "AbstractWrapper",
     "Aligned",
     "Association",
     "Assuming",

@@ -28,6 +28,7 @@ from jaxfusion.kalman.predictions import predict_readings
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.choice import prepare
+from jaxfusion.methods.delegating import AbstractDelegating
 from jaxfusion.methods.imm.predictions import Predicting
 from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.wrapper import AbstractWrapper
@@ -239,12 +240,12 @@ class _ReportingBelief(AbstractWrapper):
     method: AbstractMethod | None
 
     def update(self, state: Any, step: Step) -> tuple[Any, StepResult]:
-        state, result = self.inner.update(state, step)
+        state, result = super().update(state, step)
         return state, result._replace(details=self.belief(state))
 
 
 def _has_belief(method: AbstractMethod | None) -> bool:
     """Whether `method` can be run one step at a time."""
-    if isinstance(method, AbstractWrapper):
+    if isinstance(method, AbstractDelegating):
         return not isinstance(method, Multiscale) and _has_belief(method.inner)
     return isinstance(method, AbstractRecursiveMethod | None)

@@ -11,9 +11,7 @@ grow with the length of the run. For a nonlinear model it also recomputes each s
 a block of one step.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +20,15 @@ from jaxtyping import Array, Float
 
 from jaxfusion.kalman import rounding
 from jaxfusion.kalman.predict import motion_of, moving_steps
+from jaxfusion.kalman.step import Step, StepResult
+from jaxfusion.kalman.stepper import AbstractStepper
 from jaxfusion.linalg.small import diagonal
 from jaxfusion.models.model import Model
 from jaxfusion.models.origin import Origin
-from jaxfusion.models.steps import index_steps, scan_blocks, scan_steps, split_steps
+from jaxfusion.models.steps import scan_blocks, scan_steps, split_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import Status, flag
-
-if TYPE_CHECKING:
-    from jaxfusion.kalman.recursive import AbstractRecursiveMethod
-    from jaxfusion.kalman.step import Step, StepResult
 
 # A block is long enough to make its set-up negligible, and short enough to stay in the cache.
 _MOST_STEPS = 1024
@@ -52,16 +48,14 @@ class Run(NamedTuple):
         status: The first failure, and any warning.
     """
 
-    method: AbstractRecursiveMethod
+    method: AbstractStepper
     results: StepResult
     log_likelihood: Float[Array, ""] | None
     status: Status
     origin: Origin
 
 
-def bind(
-    method: AbstractRecursiveMethod, model: Model, steps: int
-) -> tuple[AbstractRecursiveMethod, Model]:
+def bind(method: AbstractStepper, model: Model, steps: int) -> tuple[AbstractStepper, Model]:
     """The method whose steps are run, and the model that it filters with, for a run of `steps`."""
     model = method.assumed_model(model).window(0, steps)
     method = method.bind(model)
@@ -69,7 +63,7 @@ def bind(
     return method, model
 
 
-def run(method: AbstractRecursiveMethod, model: Model, data: Data) -> Run:
+def run(method: AbstractStepper, model: Model, data: Data) -> Run:
     """Filter one run."""
     method, model = bind(method, model, data.steps)
     shared = data.observed is None and model.is_linear
@@ -101,7 +95,7 @@ def run(method: AbstractRecursiveMethod, model: Model, data: Data) -> Run:
 
 
 def run_block(
-    method: AbstractRecursiveMethod, state: Any, steps: Step, start: int | Array = 0
+    method: AbstractStepper, state: Any, steps: Step, start: int | Array = 0
 ) -> tuple[Any, StepResult]:
     """The state after the block of steps from row `start` on, and the result of each."""
     noiseless = rounding.has_noiseless_reading(steps.model)
@@ -119,7 +113,7 @@ def run_block(
         # This is tested in the loop, so that a covariance which nobody reads need not be stored.
         exact = _exact(result, noiseless if varying is None else noiseless_now)
         code = rounding.negative_variance(result.cov, step.model, motion, exact)
-        return (state, error), result._replace(code=jnp.maximum(result.code, code))
+        return (state, error), result._replace(code=jnp.maximum(result.code, code), taken=None)
 
     # A nonlinear step has so many intermediate values that on a CPU, storing them for a gradient
     # takes several times as long as computing them again.
@@ -130,7 +124,9 @@ def run_block(
     warning = rounding.warnings(
         results, results.motion or steps.motion, _exact(results, noiseless), age
     )
-    return state, _complete(method, results._replace(warning=warning), steps)
+    return state, results._replace(warning=warning).plus(
+        *method.deferred_terms(results.saved, steps)
+    )
 
 
 def check_run(results: StepResult, model: Model, data: Data, *, smoothed: bool) -> Status:
@@ -145,15 +141,6 @@ def check_run(results: StepResult, model: Model, data: Data, *, smoothed: bool) 
 
 def _exact(results: StepResult, noiseless: Array) -> Array:
     return noiseless if results.exact is None else noiseless | results.exact
-
-
-def update_alone(
-    method: AbstractRecursiveMethod, state: Any, model: Model, row: Data, moves: Array | None
-) -> tuple[Any, StepResult]:
-    """One complete update inside another method's loop, as a block of one step."""
-    steps = method.make_steps(model, *_add_time_axis((row, moves)))
-    state, result = method.update(state, index_steps(steps, 0))
-    return state, jax.tree.map(lambda a: a[0], _complete(method, _add_time_axis(result), steps))
 
 
 def first_failure(results: StepResult, start: int | Array = 0) -> Status:
@@ -174,17 +161,7 @@ def _block_length(numbers_per_step: int, steps: int, runs: int, shared: bool) ->
     return min(max(most, 1 if runs == 1 else fewest), _MOST_STEPS)
 
 
-def _complete(method: AbstractRecursiveMethod, results: StepResult, steps: Step) -> StepResult:
-    term, code = method.deferred_terms(results.saved, steps)
-    log_likelihood = None if results.log_likelihood is None else results.log_likelihood + term
-    return results._replace(log_likelihood=log_likelihood, code=jnp.maximum(results.code, code))
-
-
-def _add_time_axis(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.asarray(a)[None], tree)
-
-
-def _check_steps(method: AbstractRecursiveMethod, model: Model, steps: int) -> None:
+def _check_steps(method: AbstractStepper, model: Model, steps: int) -> None:
     for owner, tree in ("The method", method), ("The assumed model", model):
         for array in split_steps(tree)[0]:
             if len(array) != steps:

@@ -4,19 +4,18 @@ The methods of measurement fusion all give its result. They differ only in how t
 of readings, and so in their cost.
 """
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfusion.kalman import smoother
 from jaxfusion.kalman.cross_cov import Sensors, augment_cross_cov, drop_cross_cov
 from jaxfusion.kalman.diffuse.method import with_diffuse_start
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.safe_update import safe_update
 from jaxfusion.kalman.smoother import Saved
-from jaxfusion.kalman.step import Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult, Taken
 from jaxfusion.kalman.update import Update
 from jaxfusion.linalg.small import SMALL, whitener
 from jaxfusion.models.model import Model
@@ -45,6 +44,8 @@ class AbstractKalmanMethod(AbstractRecursiveMethod):
     `likelihood_terms`. They work on the state as `cross_cov` augments it, so none of them needs a
     case for noise that is correlated with the process noise.
     """
+
+    is_kalman: ClassVar[bool] = True
 
     def precompute_update(self, sensors: Sensors, values: Values, observed: Observed) -> Any:
         """The terms that `condition` needs, for a block of steps."""
@@ -75,7 +76,7 @@ class AbstractKalmanMethod(AbstractRecursiveMethod):
         return self.precompute_update(steps.sensors, steps.values, steps.data.observed)
 
     def update(self, state: Gaussian, step: Step) -> tuple[Gaussian, StepResult]:
-        if step.terms is None:  # Called from another method, which has precomputed nothing.
+        if step.terms is None:
             return self.update_alone(state, step)
         augmented = self.condition(augment_cross_cov(state, step.motion), step.terms)
         update = drop_cross_cov(augmented, len(state.mean))
@@ -88,15 +89,12 @@ class AbstractKalmanMethod(AbstractRecursiveMethod):
             saved=saved,
             rounding=update.rounding,
             contraction=update.contraction,
+            taken=Taken(state, step),
         )
         return update.belief, result
 
     def deferred_terms(self, saved: Saved, steps: Step) -> tuple[Any, Any]:
         return self.likelihood_terms(saved.extra or saved.update, steps.terms)
-
-    def backward(self, saved: Saved, ends: Bool[Array, " time"] | None) -> StepResult:
-        smoothed = smoother.smooth(saved.update, saved.transition, ends)
-        return StepResult(smoothed.mean, smoothed.cov, rounding=smoothed.rounding)
 
     @property
     def shift_invariant(self) -> bool:

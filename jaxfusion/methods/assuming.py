@@ -4,8 +4,8 @@ from typing import final
 
 import numpy as np
 
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
-from jaxfusion.methods.choice import check_recursive, prepare
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
+from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models.model import Model, check_same_order
 from jaxfusion.models.steps import cast

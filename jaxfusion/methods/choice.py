@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfusion.kalman.exact import AbstractKalmanMethod
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.methods.nonlinear import Extended
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model, check_model, labels_of
@@ -27,8 +27,6 @@ def prepare(method: AbstractMethod | None, model: Model) -> AbstractMethod:
         )
     labels_of(model).include(method)
     if not (model.is_linear or method.takes_functions):
-        from jaxfusion.methods.nonlinear import Extended  # It is a wrapper, and they import this.
-
         method = Extended(method)
     return method.prepare(model)
 
@@ -72,16 +70,6 @@ def _fallback(
 def makes_methods(method: Any) -> bool:
     """Whether a `method` argument is a function that returns one. A class is only a mistake."""
     return callable(method) and not isinstance(method, type | AbstractMethod)
-
-
-def check_recursive(method: AbstractMethod) -> AbstractRecursiveMethod:
-    """`method`, if it can be run one step at a time."""
-    if not isinstance(method, AbstractRecursiveMethod):
-        raise ValueError(
-            f"{type(method).__name__} needs a whole run, so it cannot update one step at a time. "
-            "Use WeightedMeasurement(), or write it as an AbstractRecursiveMethod."
-        )
-    return method
 
 
 def check_kalman(method: AbstractMethod) -> AbstractKalmanMethod:

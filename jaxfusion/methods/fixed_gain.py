@@ -102,6 +102,8 @@ class FixedGain(AbstractRecursiveMethod):
         return map_steps(update_as_motion, steps)
 
     def update(self, state: Gaussian, step: Step) -> tuple[Gaussian, StepResult]:
+        if step.terms is None:
+            return self.bind(step.model).update_alone(state, step)
         motion, KH, size = step.terms
         # Rounding `I - K H` would bias a large mean at every step, so add the correction instead.
         mean = state.mean + (motion.drift - matmul(KH, state.mean))

@@ -1,98 +1,81 @@
 """The base of the methods that wrap another."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any
 
-import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfusion.kalman.linearize import rule_of
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.step import Step, StepResult
-from jaxfusion.methods.choice import check_recursive, prepare
-from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.methods.choice import prepare
+from jaxfusion.methods.delegating import AbstractDelegating
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss
 from jaxfusion.models.priors import Gaussian
-from jaxfusion.types.estimate import Estimate
-from jaxfusion.types.failure import Failure
 from jaxfusion.types.method import AbstractMethod
 
 
-class AbstractWrapper(AbstractRecursiveMethod):
-    """Passes everything on to the field `method`. A subclass overrides what it changes."""
+class AbstractWrapper(AbstractDelegating):
+    """A method that changes what another is given, or what it reports. Override `update`.
 
-    takes_functions: ClassVar[bool] = True
+    Declare a field `method`, for the method to wrap. Every call that is not overridden is passed on
+    to it, so the wrapper can do whatever that method can: run live, smooth, sample, start from a
+    `Diffuse` prior and take a nonlinear model.
 
-    @property
-    def inner(self) -> Any:
-        """The wrapped method, which is `WeightedMeasurement()` unless one was given."""
-        method = self.method  # type: ignore[attr-defined]
-        return WeightedMeasurement() if method is None else method
+    Example:
+        ```python
+        class Clipped(jf.AbstractWrapper):
+            method: jf.AbstractMethod | None = None
 
-    def wrapping(self, method: AbstractMethod) -> Self:
-        """This wrapper around another method."""
-        return eqx.tree_at(lambda m: m.method, self, method, is_leaf=lambda node: node is None)
+            def update(self, state, step):
+                innovation = step.innovation(self.belief(state))
+                limit = 3 * innovation.std
+                excess = innovation.mean - innovation.mean.clip(-limit, limit)
+                return super().update(state, step.replace(readings=step.data.readings - excess))
 
-    def map_inner(self, function: Callable[[Any], AbstractMethod]) -> Self:
-        """This wrapper around `function` of the method that it wraps."""
-        return self.wrapping(function(self.inner))
+        estimate = jf.smooth(model, y, Clipped(jf.SquareRoot()))
+        ```
+    """
+
+    def memory(self, model: Model) -> Any:
+        """Override this to carry arrays of the wrapper's own from step to step, and return their
+        first values. The state is then the pair of the wrapped method's state and these."""
 
     def prepare(self, model: Model) -> AbstractMethod:
         return self.wrapping(prepare(self.inner, model))
 
-    def fallback(self, failure: Failure) -> AbstractMethod | None:
-        method = self.inner.fallback(failure)
-        return None if method is None else self.wrapping(method)
-
-    @property
-    def has_own_dynamics(self) -> bool:
-        return self.inner.has_own_dynamics
-
-    def causal(self, estimate: Estimate) -> Estimate:
-        return self.inner.causal(estimate)
-
-    def assumed_model(self, model: Model) -> Model:
-        return self.inner.assumed_model(model)
-
-    def bind(self, model: Model) -> AbstractRecursiveMethod:
-        return self.wrapping(check_recursive(self.inner).bind(model))
-
     def init(self, model: Model) -> Any:
-        return self.inner.init(model)
+        return self._join(self.inner.init(model), self.memory(model))
 
     def predict(self, state: Any, step: Step) -> Any:
-        return self.inner.predict(state, step)
+        inner, memory = self._split(state)
+        return self._join(self.inner.predict(inner, step), memory)
 
     def update(self, state: Any, step: Step) -> tuple[Any, StepResult]:
-        return self.inner.update(state, step)
+        """The wrapped method's update with this step. It leaves the `memory` as it is."""
+        inner, memory = self._split(state)
+        inner, result = super().update(inner, step)
+        return self._join(inner, memory), result
 
     def belief(self, state: Any) -> Gaussian:
-        return self.inner.belief(state)
+        return self.inner.belief(self._split(state)[0])
 
     def reset(self, state: Any, belief: Gaussian) -> Any:
-        return self.inner.reset(state, belief)
-
-    def precompute(self, steps: Step) -> Any:
-        return self.inner.precompute(steps)
-
-    def deferred_terms(self, saved: Any, steps: Step) -> tuple[Any, Any]:
-        return self.inner.deferred_terms(saved, steps)
-
-    def backward(self, saved: Any, ends: Bool[Array, " time"] | None) -> StepResult:
-        return self.inner.backward(saved, ends)
+        inner, memory = self._split(state)
+        return self._join(self.inner.reset(inner, belief), memory)
 
     def has_likelihood(self, state: Any) -> Bool[Array, ""] | bool:
-        return self.inner.has_likelihood(state)
+        return self.inner.has_likelihood(self._split(state)[0])
 
     def loss(self, state: Any) -> Any:
-        return self.inner.loss(state)
+        loss = self.inner.loss(self._split(state)[0])
+        return jnp.maximum(loss, Loss.STATE) if self._has_memory else loss
 
-    def numbers_per_step(self, model: Model) -> int:
-        return self.inner.numbers_per_step(model)
+    @property
+    def _has_memory(self) -> bool:
+        return type(self).memory is not AbstractWrapper.memory
 
-    def lacks(self, feature: str) -> ValueError:
-        return self.inner.lacks(feature)
+    def _split(self, state: Any) -> tuple[Any, Any]:
+        return state if self._has_memory else (state, None)
 
-    def linearize(self, *args: Any) -> Any:
-        """A `Rule` of `kalman.linearize`."""
-        return rule_of(self.inner)(*args)
+    def _join(self, inner: Any, memory: Any) -> Any:
+        return (inner, memory) if self._has_memory else inner

@@ -31,6 +31,8 @@ class AbstractMethod(eqx.Module):
 
     # Whether it can be given a nonlinear model. If not, the calls wrap it in `Extended`.
     takes_functions: ClassVar[bool] = False
+    # Whether it is a form of the Kalman filter, on the model and the readings as they are given.
+    is_kalman: ClassVar[bool] = False
 
     @abc.abstractmethod
     def filter(self, model: Model, data: Data) -> Estimate:

@@ -15,7 +15,8 @@ from jaxfusion.api.live.belief import Belief, as_packed
 from jaxfusion.api.live.messages import Reader
 from jaxfusion.api.live.step import move_to_prediction, next_step, run_step, start_of
 from jaxfusion.api.resuming import next_row, row_after_belief
-from jaxfusion.methods.choice import check_recursive, with_fallback
+from jaxfusion.kalman.recursive import check_recursive
+from jaxfusion.methods.choice import with_fallback
 from jaxfusion.models import checks
 from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_model

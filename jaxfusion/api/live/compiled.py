@@ -18,7 +18,8 @@ from jaxfusion.api.live.belief import (
     pack_fields,
 )
 from jaxfusion.api.live.step import is_plain, next_step, run_step
-from jaxfusion.methods.choice import check_recursive, prepare
+from jaxfusion.kalman.recursive import check_recursive
+from jaxfusion.methods.choice import prepare
 from jaxfusion.models import checks
 from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model

@@ -22,9 +22,10 @@ from jaxfusion.api.live.belief import Belief, Carry, Move
 from jaxfusion.api.live.step import begin_step
 from jaxfusion.kalman import driver
 from jaxfusion.kalman.predict import Motion
+from jaxfusion.kalman.recursive import check_recursive
 from jaxfusion.kalman.step import StepResult
 from jaxfusion.linalg.tolerances import agreement_tolerance
-from jaxfusion.methods.choice import check_recursive, with_fallback
+from jaxfusion.methods.choice import with_fallback
 from jaxfusion.models import checks
 from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model, check_model

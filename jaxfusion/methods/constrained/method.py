@@ -1,7 +1,7 @@
 """The projected filter."""
 
 import dataclasses
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -83,6 +83,7 @@ class Constrained(AbstractWrapper):
     method: AbstractMethod | None
     feedback: bool = eqx.field(static=True)
     _labels: Record | None = labels_field()
+    keeps_step: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -124,6 +125,7 @@ class Constrained(AbstractWrapper):
             code=jnp.maximum(result.code, projected.code),
             details=ConstrainedDetails(unprojected, projected.active),
             exact=self._exact(result),
+            taken=None,
         )
 
     def loss(self, state: Any) -> Any:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxfusion.kalman.recursive import check_recursive
 from jaxfusion.kalman.step import Step, StepResult
-from jaxfusion.methods.choice import check_recursive
 from jaxfusion.methods.gated.gate import failing_sensors, ownership, readings_of
 from jaxfusion.methods.imm.predictions import by_mode
 from jaxfusion.methods.nonlinear.step import linearized_for
@@ -101,11 +101,8 @@ class Gated(AbstractWrapper):
     def causal(self, estimate: Estimate) -> Estimate:
         return self.inner.causal(dataclasses.replace(estimate, details=estimate.details.inner))
 
-    def init(self, model: Model) -> State:
-        return self.inner.init(model), jnp.zeros(len(model.sensor_sizes), jnp.int32)
-
-    def predict(self, state: State, step: Step) -> State:
-        return self.inner.predict(state[0], step), state[1]
+    def memory(self, model: Model) -> Int[Array, " sensor"]:
+        return jnp.zeros(len(model.sensor_sizes), jnp.int32)
 
     def update(self, state: State, step: Step) -> tuple[State, StepResult]:
         (inner, failures), sizes = state, step.model.sensor_sizes
@@ -115,8 +112,7 @@ class Gated(AbstractWrapper):
         forced = failed & (failures > self.patience)
         used = step.data.mask & ~readings_of(failed & ~forced, sizes)
 
-        kept = dataclasses.replace(step, data=dataclasses.replace(step.data, observed=used))
-        inner, result = self.inner.update_alone(inner, kept)
+        inner, result = self.inner.update_alone(inner, step.replace(observed=used))
         screening = Screening(failed & ~forced, forced, used, result.details)
         return (inner, failures), result._replace(details=screening)
 
@@ -136,15 +132,6 @@ class Gated(AbstractWrapper):
         failed = [test(m.belief, m.linear) | (m.log_probability == -jnp.inf) for m in modes]
         return jnp.stack(failed).all(0), modes[0].linear
 
-    def belief(self, state: State) -> Gaussian:
-        return self.inner.belief(state[0])
-
-    def reset(self, state: State, belief: Gaussian) -> State:
-        return self.inner.reset(state[0], belief), state[1]
-
-    def has_likelihood(self, state: State) -> Bool[Array, ""] | bool:
-        return self.inner.has_likelihood(state[0])
-
     def loss(self, state: State) -> Array:
         return jnp.maximum(
             jnp.where(state[1].any(), Loss.STATE, Loss.NONE), self.inner.loss(state[0])
@@ -157,14 +144,6 @@ class Gated(AbstractWrapper):
         gated = self.filter(model, data)
         smoothed = self.inner.smooth(model, dataclasses.replace(data, observed=gated.details.used))
         return dataclasses.replace(smoothed, details=gated.details)
-
-    # Which readings count is known only inside the loop, so `update_alone` does all the work.
-
-    def precompute(self, steps: Step) -> None:
-        return None
-
-    def deferred_terms(self, saved: Any, steps: Step) -> tuple[Any, Any]:
-        return 0, 0
 
 
 def _outvoted(model: Model, passed: Array, failed: Array) -> Bool[Array, " sensor"]:

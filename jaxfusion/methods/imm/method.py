@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.small import identity_like
-from jaxfusion.methods.choice import check_recursive, prepare
+from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.imm import probabilities
 from jaxfusion.methods.imm.inner import comparable, restart
 from jaxfusion.methods.imm.modes import (

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.kalman.predictions import predict_readings
 from jaxfusion.kalman.step import Step, StepResult
+from jaxfusion.methods.delegating import AbstractDelegating
 from jaxfusion.methods.imm.method import AfterSwitch
 from jaxfusion.methods.nonlinear.step import linearized_for
 from jaxfusion.methods.wrapper import AbstractWrapper
@@ -44,7 +45,7 @@ class ModePrediction(NamedTuple):
 
 def by_mode(method: Any, state: Any, step: Step) -> list[ModePrediction]:
     """The predictions in the predicted `state` of an `IMM`, or of wrappers around one."""
-    while isinstance(method, AbstractWrapper):
+    while isinstance(method, AbstractDelegating):
         method = method.inner
     parts = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AfterSwitch))
     (own,) = (part for part in parts if isinstance(part, AfterSwitch))

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 
 from jaxfusion.kalman import driver
 from jaxfusion.kalman.diffuse.smoother import Errors
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
 from jaxfusion.linalg.small import matmul
-from jaxfusion.methods.choice import check_recursive
 from jaxfusion.methods.constrained.constraints import Constraints, Weight
 from jaxfusion.methods.constrained.projection import project_steps
 from jaxfusion.methods.multiscale.coefficients import Chain, Coefficients, coefficients_of

@@ -1,6 +1,5 @@
 """The step that `Extended` and `Unscented` share: linearise, then hand over to the inner method."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfusion.kalman.cross_cov import sensors_of
 from jaxfusion.kalman.diffuse.belief import resolved
 from jaxfusion.kalman.linearize import (
     LinearMove,
@@ -18,13 +16,12 @@ from jaxfusion.kalman.linearize import (
     with_dynamics,
 )
 from jaxfusion.kalman.predict import Motion, motion_of
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.whitened import Whitened
 from jaxfusion.linalg.small import SMALL
-from jaxfusion.methods.choice import check_recursive, prepare
+from jaxfusion.methods.delegating import AbstractDelegating
 from jaxfusion.methods.weighted import WeightedMeasurement
-from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models.angles import wrap
 from jaxfusion.models.model import Model, labels_of
 from jaxfusion.models.priors import Gaussian
@@ -40,7 +37,7 @@ class Predicted(NamedTuple):
     motion: Motion
 
 
-class AbstractLinearizing(AbstractWrapper):
+class AbstractLinearizing(AbstractDelegating):
     """Linearises each step by its `linearize`, and runs the inner method on the result.
 
     Attributes:
@@ -68,15 +65,15 @@ class AbstractLinearizing(AbstractWrapper):
 
     def prepare(self, model: Model) -> AbstractMethod:
         inner = self.inner
+        labels_of(model).include(inner)
         if isinstance(inner, AbstractLinearizing):  # The user has also chosen one further in.
-            return prepare(inner, model)
+            return inner.prepare(model)
         # A wrapper may change the model, so the linearising goes innermost.
         if inner.takes_functions:
-            return prepare(inner.map_inner(self.wrapping), model)
+            return inner.map_inner(self.wrapping).prepare(model)
         if model.is_linear:
-            return prepare(inner, model)
+            return inner.prepare(model)
         prepared = []
-        labels_of(model).include(inner)
 
         def with_unknown_matrices(F: Array, H: Array) -> None:
             linear = model.linear_part
@@ -102,7 +99,7 @@ class AbstractLinearizing(AbstractWrapper):
         move = linear_move(self.linearize, step.model, start, inputs, step.moves)
         model = with_dynamics(step.model, move.dynamics)
         motion = motion_of(model, None, step.moves, drift=move.drift)
-        linear = Step(model, step.data, step.moves, motion, sensors_of(model), step.values)
+        linear = Step(model, changed(step.data, inputs=move.drift), step.moves, motion)
         return Predicted(self.inner.predict(state, linear), move, motion)
 
     def update(self, state: Predicted, step: Step) -> tuple[Any, StepResult]:
@@ -112,7 +109,7 @@ class AbstractLinearizing(AbstractWrapper):
     def update_near(self, around: Gaussian, state: Predicted, step: Step) -> tuple[Any, StepResult]:
         """Update the predicted `state`, with the sensors linearised near `around`."""
         model, row, code = linear_step(self.linearize, step.model, state.move, around, step.data)
-        linear = dataclasses.replace(step, model=model, data=row)
+        linear = Step(model, row, step.moves, state.motion)
         method = _bound(self._unbound or self.inner, model)
         updated, result = method.update_alone(state.inner, linear)
         return updated, result._replace(code=jnp.maximum(result.code, code), motion=state.motion)
@@ -124,14 +121,6 @@ class AbstractLinearizing(AbstractWrapper):
         # The smoother adds a correction to each filtered mean, and never subtracts two angles.
         smoothed = self.inner.backward(saved, ends)
         return smoothed._replace(mean=wrap(smoothed.mean, self._angles))
-
-    # The matrices are known only inside the loop, so `update_alone` does all the work.
-
-    def precompute(self, steps: Step) -> None:
-        return None
-
-    def deferred_terms(self, saved: Any, steps: Step) -> tuple[Any, Any]:
-        return 0, 0
 
 
 def _bound(method: Any, model: Model) -> AbstractRecursiveMethod:
@@ -147,5 +136,4 @@ def linearized_for(method: Any, state: Any, step: Step) -> Step:
     move = moves[0] if len(moves) == 1 else LinearMove(step.model.dynamics.linear_part, None, 0)
     around = resolved(method.belief(state))
     model, row, _ = linear_step(rule_of(method), step.model, move, around, step.data)
-    motion = motion_of(model, None, step.moves)
-    return Step(model, row, step.moves, motion, sensors_of(model), row.residuals(model))
+    return Step(model, row, step.moves)

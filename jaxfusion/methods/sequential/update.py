@@ -93,6 +93,8 @@ class OneByOne(AbstractKalmanMethod):
         return result._replace(code=jnp.maximum(result.code, singular))
 
     def update(self, state: Gaussian, step: Step) -> tuple[Gaussian, StepResult]:
+        if step.terms is None:
+            return self.update_alone(state, step)
         updated, result = super().update(state, step)
         # Only the errors of the variances pass from turn to turn, so they get a wider margin.
         errors: Any = result.rounding

@@ -1,6 +1,6 @@
 """The square-root method."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxfusion.kalman.predict import predict
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.smoother import Saved
-from jaxfusion.kalman.step import Step, StepResult
+from jaxfusion.kalman.step import Step, StepResult, Taken
 from jaxfusion.linalg.factorizations.householder import square
 from jaxfusion.linalg.factorizations.pivoted import decompose
 from jaxfusion.linalg.small import symmetrize
@@ -73,6 +73,8 @@ class SquareRoot(AbstractRecursiveMethod):
         ```
     """
 
+    is_kalman: ClassVar[bool] = True
+
     @property
     def shift_invariant(self) -> bool:
         return True
@@ -108,6 +110,8 @@ class SquareRoot(AbstractRecursiveMethod):
         return state._replace(mean=predicted.mean, cov=predicted.cov)
 
     def update(self, state: _RootState, step: Step) -> tuple[_RootState, StepResult]:
+        if step.terms is None:
+            return self.update_alone(state, step)
         solution, roots = _solve(state.mean, state.updated_cov, step, state.root)
         dof = (roots.gains.weight != 0).sum(dtype=state.mean.dtype)
         update = solution.as_update(dof, roots.code, roots.rounding)
@@ -119,6 +123,7 @@ class SquareRoot(AbstractRecursiveMethod):
             update.code,
             saved=saved,
             rounding=update.rounding,
+            taken=Taken(self.belief(state), step),
         )
         return _RootState(update.mean, update.cov, update.cov, roots.root), result
 

@@ -151,6 +151,8 @@ class TrackFusion(AbstractRecursiveMethod):
         return _TracksState(tracks, state.cross_covs, predict(state.fused, step.motion))
 
     def update(self, state: _TracksState, step: Step) -> tuple[_TracksState, StepResult]:
+        if step.terms is None:
+            return self.update_alone(state, step)
         update = update_tracks(state.tracks, step.motion, *step.terms)
         tracks, code, cross_covs, joint_cov = update.track, update.code.max(), None, None
         if state.cross_covs is not None:

@@ -1,0 +1,100 @@
+"""Passing every call on to another method."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+from jaxtyping import Array, Bool
+
+from jaxfusion.kalman.linearize import rule_of
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
+from jaxfusion.kalman.step import Step, StepResult
+from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.models.model import Model
+from jaxfusion.models.priors import Gaussian
+from jaxfusion.types.estimate import Estimate
+from jaxfusion.types.failure import Failure
+from jaxfusion.types.method import AbstractMethod
+
+
+class AbstractDelegating(AbstractRecursiveMethod):
+    """Passes everything on to the field `method`. A subclass overrides what it changes.
+
+    This is `AbstractWrapper` without its `prepare`, for the wrappers that `prepare` itself adds.
+    """
+
+    method: eqx.AbstractVar[Any]
+    takes_functions: ClassVar[bool] = True
+    # Whether `update` always hands on the step that it got. Only then can the wrapped method work
+    # ahead of the loop, and otherwise it prepares each step alone.
+    keeps_step: ClassVar[bool] = False
+
+    @property
+    def inner(self) -> Any:
+        """The wrapped method, which is `WeightedMeasurement()` unless one was given."""
+        return WeightedMeasurement() if self.method is None else self.method
+
+    def wrapping(self, method: AbstractMethod) -> Self:
+        """This wrapper around another method."""
+        return eqx.tree_at(lambda m: m.method, self, method, is_leaf=lambda node: node is None)
+
+    def map_inner(self, function: Callable[[Any], AbstractMethod]) -> Self:
+        """This wrapper around `function` of the method that it wraps."""
+        return self.wrapping(function(self.inner))
+
+    def fallback(self, failure: Failure) -> AbstractMethod | None:
+        method = self.inner.fallback(failure)
+        return None if method is None else self.wrapping(method)
+
+    @property
+    def has_own_dynamics(self) -> bool:
+        return self.inner.has_own_dynamics
+
+    def causal(self, estimate: Estimate) -> Estimate:
+        return self.inner.causal(estimate)
+
+    def assumed_model(self, model: Model) -> Model:
+        return self.inner.assumed_model(model)
+
+    def bind(self, model: Model) -> AbstractRecursiveMethod:
+        return self.wrapping(check_recursive(self.inner).bind(model))
+
+    def init(self, model: Model) -> Any:
+        return self.inner.init(model)
+
+    def predict(self, state: Any, step: Step) -> Any:
+        return self.inner.predict(state, step)
+
+    def update(self, state: Any, step: Step) -> tuple[Any, StepResult]:
+        return (self.inner.update if self.keeps_step else self.inner.update_alone)(state, step)
+
+    def belief(self, state: Any) -> Gaussian:
+        return self.inner.belief(state)
+
+    def reset(self, state: Any, belief: Gaussian) -> Any:
+        return self.inner.reset(state, belief)
+
+    def precompute(self, steps: Step) -> Any:
+        return self.inner.precompute(steps) if self.keeps_step else None
+
+    def deferred_terms(self, saved: Any, steps: Step) -> tuple[Any, Any]:
+        return self.inner.deferred_terms(saved, steps) if self.keeps_step else (0, 0)
+
+    def backward(self, saved: Any, ends: Bool[Array, " time"] | None) -> StepResult:
+        return self.inner.backward(saved, ends)
+
+    def has_likelihood(self, state: Any) -> Bool[Array, ""] | bool:
+        return self.inner.has_likelihood(state)
+
+    def loss(self, state: Any) -> Any:
+        return self.inner.loss(state)
+
+    def numbers_per_step(self, model: Model) -> int:
+        return self.inner.numbers_per_step(model)
+
+    def lacks(self, feature: str) -> ValueError:
+        return self.inner.lacks(feature)
+
+    def linearize(self, *args: Any) -> Any:
+        """A `Rule` of `kalman.linearize`."""
+        return rule_of(self.inner)(*args)
