@@ -18,11 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfusion.kalman import rounding
+from jaxfusion.kalman import monitor
 from jaxfusion.kalman.predict import motion_of, moving_steps
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.stepper import AbstractStepper
-from jaxfusion.linalg.small import diagonal
 from jaxfusion.models.model import Model
 from jaxfusion.models.origin import Origin
 from jaxfusion.models.steps import scan_blocks, scan_steps, split_steps
@@ -98,32 +97,24 @@ def run_block(
     method: AbstractStepper, state: Any, steps: Step, start: int | Array = 0
 ) -> tuple[Any, StepResult]:
     """The state after the block of steps from row `start` on, and the result of each."""
-    noiseless = rounding.has_noiseless_reading(steps.model)
+    noiseless = monitor.has_noiseless_reading(steps.model)
     varying = noiseless if noiseless.ndim else None
 
     def advance(carried: Any, now: Any) -> tuple[Any, StepResult]:
         state, error = carried
         method, step, noiseless_now = now  # A method may have per-step arrays, as constraints do.
         state, result = method.update(method.predict(state, step), step)
-        motion = result.motion or step.motion
-        if result.rounding is not None and result.contraction is not None:
-            F = motion.transition
-            error = rounding.carry(error, result.rounding.variance, F, result.contraction)
-            result = result._replace(rounding=result.rounding._replace(variance=diagonal(error)))
-        # This is tested in the loop, so that a covariance which nobody reads need not be stored.
-        exact = _exact(result, noiseless if varying is None else noiseless_now)
-        code = rounding.negative_variance(result.cov, step.model, motion, exact)
-        return (state, error), result._replace(code=jnp.maximum(result.code, code), taken=None)
+        exact = noiseless if varying is None else noiseless_now
+        error, result = monitor.watch(error, result, step.model, step.motion, exact)
+        return (state, error), result._replace(taken=None)
 
     # A nonlinear step has so many intermediate values that on a CPU, storing them for a gradient
     # takes several times as long as computing them again.
     body = advance if steps.model.is_linear else jax.checkpoint(advance, prevent_cse=False)
-    no_error = jnp.zeros(steps.motion.transition.shape[-2:], steps.values.dtype)
+    no_error = monitor.no_error(steps.motion.transition.shape[-1], steps.values.dtype)
     (state, _), results = scan_steps(body, (state, no_error), (method, steps, varying))
     age = start + 1 + jnp.arange(steps.data.steps)
-    warning = rounding.warnings(
-        results, results.motion or steps.motion, _exact(results, noiseless), age
-    )
+    warning = monitor.warnings(results, steps.motion, noiseless, age)
     return state, results._replace(warning=warning).plus(
         *method.deferred_terms(results.saved, steps)
     )
@@ -132,15 +123,11 @@ def run_block(
 def check_run(results: StepResult, model: Model, data: Data, *, smoothed: bool) -> Status:
     """The status of a whole run's results that `run` did not make, such as the smoother's."""
     motion = results.motion or motion_of(model, data.inputs, moving_steps(model, data.steps))
-    exact = _exact(results, rounding.has_noiseless_reading(model))
-    code = jnp.maximum(results.code, rounding.negative_variance(results.cov, model, motion, exact))
+    noiseless = monitor.has_noiseless_reading(model)
+    code = monitor.failures(results, model, motion, noiseless)
     age = data.steps if smoothed else 1 + jnp.arange(data.steps)
-    warning = rounding.warnings(results, motion, exact, age)
+    warning = monitor.warnings(results, motion, noiseless, age)
     return first_failure(results._replace(code=code, warning=warning))
-
-
-def _exact(results: StepResult, noiseless: Array) -> Array:
-    return noiseless if results.exact is None else noiseless | results.exact
 
 
 def first_failure(results: StepResult, start: int | Array = 0) -> Status:

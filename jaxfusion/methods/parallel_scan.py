@@ -19,17 +19,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfusion.kalman import smoother
+from jaxfusion.kalman import monitor, smoother
 from jaxfusion.kalman.compression.information import update_information
 from jaxfusion.kalman.cross_cov import augment_cross_cov, drop_cross_cov, sensors_of
 from jaxfusion.kalman.diffuse.belief import DiffuseBelief
 from jaxfusion.kalman.driver import check_run
 from jaxfusion.kalman.exact import AbstractKalmanMethod, Centralized
 from jaxfusion.kalman.predict import Motion, motion_of, moving_steps, predict
-from jaxfusion.kalman.rounding import Rounding, carry
+from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.step import StepResult
 from jaxfusion.kalman.update import Update, no_update
-from jaxfusion.linalg.products import diagonal, identity_like, matmul, sandwich, symmetrize
+from jaxfusion.linalg.products import identity_like, matmul, sandwich, symmetrize
 from jaxfusion.linalg.tolerances import agreement_tolerance
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.diffuse import Diffuse
@@ -213,12 +213,9 @@ def _forward(method: AbstractKalmanMethod, model: Model, data: Data) -> Forward:
 def _carry_errors(updates: Update, transitions: Array) -> Rounding:
     """The rounding errors of a segment's steps, each with those of the steps before it."""
 
-    def step(error: Array, now: Any) -> tuple[Array, Array]:
-        error = carry(error, *now)
-        return error, diagonal(error)
-
+    start = monitor.no_error(transitions.shape[-1], transitions.dtype)
     steps = updates.rounding.variance, transitions, updates.contraction
-    variance = scan_steps(step, jnp.zeros_like(transitions[0]), steps)[1]
+    variance = scan_steps(lambda error, now: monitor.carry(error, *now), start, steps)[1]
     return updates.rounding._replace(variance=variance)
 
 

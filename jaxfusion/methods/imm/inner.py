@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxfusion.kalman import rounding
+from jaxfusion.kalman import monitor
 from jaxfusion.kalman.predict import Motion
+from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.nonlinear.step import AbstractLinearizing
 from jaxfusion.models.model import Model, with_prior
@@ -37,17 +38,16 @@ def comparable(method: Any, result: StepResult, step: Step) -> StepResult:
             f"{_name(method)} has no likelihood, by which IMM weighs the modes. Use "
             "WeightedMeasurement() or SquareRoot() as its method."
         )
-    exact = rounding.has_noiseless_reading(step.model)
+    exact = monitor.has_noiseless_reading(step.model)
     exact = exact if result.exact is None else exact | result.exact
     motion, zeros = result.motion or step.motion, jnp.zeros_like(result.mean)
-    negative = rounding.negative_variance(result.cov, step.model, motion, exact)
     drift = zeros if motion.drift is None else motion.drift
     return StepResult(
         result.mean,
         result.cov,
         result.log_likelihood,
-        jnp.maximum(result.code, negative),
-        rounding=result.rounding or rounding.Rounding.zero(result.mean),
+        monitor.failures(result, step.model, motion, exact),
+        rounding=result.rounding or Rounding.zero(result.mean),
         # Zero carries no error on to the next step, just as `None` does not.
         contraction=jnp.outer(zeros, zeros) if result.contraction is None else result.contraction,
         motion=Motion(motion.transition, motion.cov, drift, None),
