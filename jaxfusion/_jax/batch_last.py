@@ -82,6 +82,9 @@ def _apply(equation: Any, args: list[Array], place: Place) -> Sequence[Array]:
         return _run(called(equation), args, "once" if once else place)
     if name == "scan":
         return _scan(equation, args, place)
+    if name == "cond" and "branches_platforms" not in params:
+        branches = [functools.partial(_run, each, place=place) for each in params["branches"]]
+        return lax.switch(args[0], branches, args[1:])
     if is_small_product(equation):
         return _run(_as_sum(equation), args, place)
     orders = [order_of(atom.aval.shape) for atom in equation.invars]

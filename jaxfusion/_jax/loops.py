@@ -31,8 +31,12 @@ def scan(
     *,
     length: int | None = None,
     reverse: bool = False,
+    skip: Array | None = None,
 ) -> tuple[Carry, Any]:
-    """`lax.scan`, as one kernel on the CPU if `step` is plain array arithmetic."""
+    """`lax.scan`, as one kernel on the CPU if `step` is plain array arithmetic.
+
+    Where `skip` is true the carry stays as it is, and the output is zero.
+    """
     places: list[Any] = []
 
     def storing_once(carry: Carry, x: Any) -> tuple[Carry, list[Any]]:
@@ -42,8 +46,29 @@ def scan(
         places[:] = [jax.tree.map(lambda leaf: list(distinct).index(id(leaf)), y)]
         return carry, list(distinct.values())
 
-    last, stacks = kernel(lambda: lax.scan(storing_once, init, xs, length=length, reverse=reverse))
+    body, xs = (storing_once, xs) if skip is None else (_skipping(storing_once), (xs, skip))
+    last, stacks = kernel(functools.partial(lax.scan, body, init, xs, length, reverse))
     return last, jax.tree.map(lambda place: stacks[place], places[0])
+
+
+def _skipping(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """`step`, for a scan over pairs of its own input and whether to skip it."""
+    take = jax.jit(step)
+
+    def either(carry: Any, now: Any) -> Any:
+        x, skip = now
+        after, output = take.eval_shape(carry, x)
+        kept = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), carry, after)
+
+        def leave(*_: Any) -> Any:
+            return kept, [jnp.zeros(like.shape, like.dtype) for like in output]
+
+        if jax.default_backend() == "cpu":
+            return lax.cond(skip, leave, take, carry, x)
+        # On an accelerator a branch would make the host wait at every step.
+        return jax.tree.map(functools.partial(jnp.where, skip), leave(), take(carry, x))
+
+    return either
 
 
 def kernel(compute: Callable[[], Any]) -> Any:

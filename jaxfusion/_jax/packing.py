@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxfusion._jax.host import ALIGNMENT
+
 # An array of more numbers than this costs more to copy than to pass on its own.
 _MOST_NUMBERS = 1024
 # XLA runs a program on one thread, which is far quicker for a small one, if no array exceeds this.
 _SHORT_BYTES = 512
-# JAX reads a NumPy array in place if its address is a multiple of this, and otherwise copies it.
-_ALIGNMENT = 64
 
 
 class _InVector(NamedTuple):
@@ -119,8 +119,8 @@ def pack(tree: Any) -> Packed:
 
 def aligned(values: Any, dtype: Any) -> np.ndarray:
     """The vector `np.array(values, dtype)`, at an address from which JAX need not copy it."""
-    room = bytearray(8 * len(values) + _ALIGNMENT)
-    offset = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % _ALIGNMENT
+    room = bytearray(8 * len(values) + ALIGNMENT)
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % ALIGNMENT
     vector = np.ndarray(len(values), dtype, room, offset)
     vector[:] = values
     return vector

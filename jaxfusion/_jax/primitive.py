@@ -190,9 +190,8 @@ def _is_plain(jaxpr: Any, rewritten: bool = True) -> bool:
         name, inners = equation.primitive.name, core.jaxprs_in_params(equation.params)
         if name not in _PLAIN:
             return rewritten and batch_last.is_small_product(equation)
-        return all(
-            _is_plain(inner, rewritten and name not in ("cond", "while")) for inner in inners
-        )
+        reached = name != "while" and "branches_platforms" not in equation.params
+        return all(_is_plain(inner, rewritten and reached) for inner in inners)
 
     return all(map(is_plain, jaxpr.eqns))
 

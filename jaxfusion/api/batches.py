@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 from jaxfusion._jax.chunks import map_chunks
 from jaxfusion.api.runs import chunk_size
 from jaxfusion.models.matrices import namespace
-from jaxfusion.models.steps import varies_by_step
+from jaxfusion.models.steps import changed, varies_by_step
 from jaxfusion.types.data import Data
 
 # Padding may multiply the rows of a batch by this much. The number of batches then grows only with
@@ -37,6 +37,11 @@ class Batch(NamedTuple):
     data: Data
     padding: Bool[Array | np.ndarray, "*runs time"] | None = None
     own: Any = None
+
+    @property
+    def padded(self) -> Data:
+        """The data of one run, with its padding."""
+        return changed(self.data, padding=self.padding)
 
     @property
     def has_run_axis(self) -> "Batch":

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,19 +11,20 @@ import jax
 import numpy as np
 
 from jaxfusion._jax.broadcasting import allow_rank_promotion
+from jaxfusion._jax.host import as_jax
 from jaxfusion.api.batches import Batch, as_batch, group_runs, over_batch
 from jaxfusion.api.inputs import as_data
-from jaxfusion.api.padding import hold_still, is_unaffected
+from jaxfusion.api.padding import can_pad, cut_rows
+from jaxfusion.api.pieces import compute, is_on_host
 from jaxfusion.api.resuming import labelled
+from jaxfusion.api.tasks import Task, for_length
 from jaxfusion.io.frames import index_of
 from jaxfusion.io.timestamps import Aligned
 from jaxfusion.methods.choice import prepare, with_fallback
-from jaxfusion.methods.square_root import SquareRoot
-from jaxfusion.models import checks
 from jaxfusion.models.labels import is_pandas, without_labels
 from jaxfusion.models.matrices import namespace
 from jaxfusion.models.model import Model, check_model
-from jaxfusion.models.steps import cast
+from jaxfusion.models.steps import cast, count_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.method import AbstractMethod
@@ -99,15 +101,14 @@ def as_runs(
     return models, runs
 
 
-def may_pad(method: AbstractMethod) -> bool:
-    """Whether empty rows after a run change the result of `method` by no more than round-off."""
-    return is_unaffected(method) or type(method) is SquareRoot
+def may_pad(method: AbstractMethod | None, model: Model, run: Data) -> bool:
+    """Whether runs like this one can be padded to the longest of them."""
+    chosen = prepare(method, model)
+    return count_steps(chosen) is None and can_pad(chosen, model, run.steps)
 
 
 def run_list(
-    task: Callable[..., tuple[Any, Status]],
-    options: tuple[Any, ...],
-    alone: Callable[..., Any],
+    task: Task,
     model: Any,
     y: Any,
     method: AbstractMethod | None,
@@ -115,67 +116,51 @@ def run_list(
     observed: Any,
     throw: bool,
 ) -> Any:
-    """Do a task for each run of a list. Estimates come as a list, and numbers as a vector.
-
-    `alone` is the same call for a single run. It repeats any run that has a failure or a warning,
-    since that may be due to the padding.
-    """
+    """Do a task for each run of a list. Estimates come as a list, and numbers as a vector."""
     models, runs = as_runs(model, y, inputs, observed)
-    count, shared = len(runs), isinstance(model, Model)
-    inputs, observed = (for_each_run(each, "", count) for each in (inputs, observed))
-    own = [None] * count if shared else without_labels(models)
-    groups = group_runs(runs, own, may_pad=may_pad(prepare(method, models[0])))
-    results, statuses = list[Any](), []
+    if is_on_host((method, models, runs)):
+        found = []
+        for i, (own, run) in enumerate(zip(models, runs, strict=True)):
+            with in_run(i):
+                attempt = functools.partial(compute, task, own, run)
+                result, status = with_fallback(attempt, method, own)
+                found.append(raise_on_failure(result, status) if throw else result)
+    else:
+        found, status = _in_batches(task, model, models, runs, method)
+        found = raise_on_failure(found, status) if throw else found
+    if not isinstance(found[0], Estimate):
+        return as_jax(namespace(found).stack(found))
+    return list(map(labelled, found, models, runs, map(index_of, y)))
+
+
+def _in_batches(
+    task: Task, model: Any, models: list[Model], runs: list[Data], method: AbstractMethod | None
+) -> tuple[list[Any], Status]:
+    """The result of each run, and the status of all. A trace must not hold a loop for each run."""
+    shared = without_labels(model) if isinstance(model, Model) else None
+    own = without_labels(models) if shared is None else [None] * len(runs)
+    groups = group_runs(runs, own, may_pad=may_pad(method, models[0], runs[0]))
+    found, statuses = {}, []
     for group in groups:
         batch = as_batch([runs[i] for i in group], [own[i] for i in group])
-        attempt = functools.partial(
-            _compiled, task, options, without_labels(model) if shared else None, batch
-        )
-        result, status = with_fallback(attempt, method, models[group[0]])
-        lengths = None if batch.padding is None else [runs[i].steps for i in group]
-        results.append(_split(result, lengths) if isinstance(result, Estimate) else result)
+        attempt = functools.partial(_compiled, for_length(task, batch.data.steps), shared, batch)
+        results, status = with_fallback(attempt, method, models[group[0]])
         statuses.append(status)
-
+        for place, i in enumerate(group):
+            result = jax.tree.map(operator.itemgetter(place), results)
+            found[i] = result if batch.padding is None else cut_rows(result, runs[i].steps)
     order = np.argsort(np.concatenate(groups))
     status = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts)[order], *statuses)
-    flagged = np.flatnonzero(status.code).tolist() if checks.is_concrete(status) else []
-    if estimates := isinstance(result, Estimate):
-        joined = [each for group in results for each in group]
-        found: Any = [joined[i] for i in order]
-    else:
-        found = jax.numpy.concatenate(results)[order]
-    if throw and not flagged:
-        found = raise_on_failure(found, status)
-    for i in range(count) if estimates else ():
-        found[i] = labelled(found[i], models[i], runs[i], index_of(y[i]))
-    for i in flagged:
-        with in_run(i):
-            again = alone(models[i], y[i], method, inputs[i], observed[i], throw, options)
-        found = [*found[:i], again, *found[i + 1 :]] if estimates else found.at[i].set(again)
-    return found
+    return [found[i] for i in range(len(runs))], status
 
 
 @eqx.filter_jit
 @allow_rank_promotion()
 def _compiled(
-    task: Any, options: Any, shared: Model | None, batch: Batch, method: AbstractMethod
+    task: Task, shared: Model | None, batch: Batch, method: AbstractMethod
 ) -> tuple[Any, Status]:
     def one(run: Batch) -> tuple[Any, Status]:
-        model = hold_still(run.own if shared is None else shared, run.padding)
-        return task(*cast((method, model), run.data.readings.dtype), run.data, *options)
+        model = run.own if shared is None else shared
+        return task(*cast((method, model), run.data.readings.dtype), run.padded)
 
     return over_batch(one, batch)
-
-
-def _split(estimate: Estimate, lengths: Sequence[int] | None) -> list[Estimate]:
-    """The estimate of each run of a batch, without the padding if there are `lengths`."""
-    on_host = checks.is_concrete(estimate)  # Slicing in JAX would compile for each length.
-    estimate = jax.tree.map(np.asarray, estimate) if on_host else estimate
-
-    def part(i: int, array: Any) -> Any:
-        return (
-            array[i, : lengths[i]] if lengths and array.shape[1:2] == (max(lengths),) else array[i]
-        )
-
-    parts = [jax.tree.map(functools.partial(part, i), estimate) for i in range(len(estimate.mean))]
-    return jax.device_put(parts) if on_host else parts

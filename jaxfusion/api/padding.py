@@ -1,8 +1,7 @@
-"""Letting short series of different lengths share one compiled program.
+"""Filling a run up to a common length, so that other lengths share its compiled program.
 
-JAX compiles for each shape, which takes far longer than filtering a short series. So such a series
-is padded with empty rows to one of a few lengths. An empty row adds nothing to the likelihood, and
-tells nothing about the states before it.
+JAX compiles for each shape, which takes far longer than filtering most series. The driver skips the
+added rows, so they cost only memory and the work that is done outside its loop.
 
 Arrays are padded and cut in NumPy, since each `jnp` operation would itself compile for each length.
 """
@@ -12,127 +11,103 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
-from jaxfusion._jax.host import as_jax, is_tracing, suits_numpy
-from jaxfusion.kalman.exact import Centralized
-from jaxfusion.linalg.small import identity_like
-from jaxfusion.methods.constrained import Constrained
-from jaxfusion.methods.gated import Gated
-from jaxfusion.methods.nonlinear import Extended, Unscented
-from jaxfusion.methods.parallel_scan import ParallelScan
-from jaxfusion.methods.pei_radman import PeiRadman
-from jaxfusion.methods.sequential import Sequential
-from jaxfusion.methods.tracks.fusion import TrackFusion
-from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.model import Model
-from jaxfusion.models.nonlinear import NonlinearDynamics
-from jaxfusion.models.steps import changed, count_steps, split_steps
+from jaxfusion.models.origin import Origin
+from jaxfusion.models.steps import changed, split_steps
 from jaxfusion.types.data import Data
-from jaxfusion.types.status import Status
+from jaxfusion.types.method import AbstractMethod
 
-# Which rows are padding.
-Padding = Bool[Array | np.ndarray, " time"]
-
-_LENGTHS = (512, 1024, 2048, 4096)
-# The work of a series is runs x rows x (states + readings)^3. Up to this much, the added rows take
-# milliseconds. A step costs no less for having fewer than `_SMALLEST_SIZE` states and readings.
-_MOST_WORK, _SMALLEST_SIZE = 2**24, 8
-
-# The methods on which empty rows at the end are known to have no effect. A subclass is not among
-# them, since it may look at the whole run. Nor is `SquareRoot`, whose smoother rounds in every row.
-_UNAFFECTED = (
-    Centralized,
-    ParallelScan,
-    PeiRadman,
-    Sequential,
-    TrackFusion,
-    WeightedMeasurement,
-)
+# Filling this many numbers takes a few milliseconds, and a compilation takes a second.
+_FREE_NUMBERS = 2**20
+_SHORTEST = 1024
+# The hooks that are given all the rows of a run at once.
+_WHOLE_RUN = ("filter", "smooth", "smooth_fixed_lag", "log_likelihood", "backward")
 
 
-def padded_length(model: Model, data: Data, most_work: int = _MOST_WORK) -> int | None:
-    """The length to pad `data` to, or `None` if it is too large for that to pay."""
-    length = next((length for length in _LENGTHS if length >= data.steps), None)
-    runs = np.prod(data.readings.shape[:-2], dtype=int)
-    size = max(model.state_size + model.reading_size, _SMALLEST_SIZE)
-    return None if length is None or runs * length * size**3 > most_work else length
+def can_pad(method: AbstractMethod, model: Model, steps: int) -> bool:
+    """Whether `method` gives the same for a run of `steps` if padding follows.
 
-
-def pad_rows(array: Any, length: int, fill: Any) -> Any:
-    """An array of shape `(*runs, time, column)` with `length` rows, or `None` for `None`."""
-    if array is None:
-        return None
-    padded = np.full((*array.shape[:-2], length, array.shape[-1]), fill, array.dtype)
-    padded[..., : array.shape[-2], :] = np.asarray(array)
-    return padded
-
-
-def pad_data(data: Data, length: int) -> tuple[Data, Padding]:
-    """`data` with empty rows up to `length`, and which rows those are."""
-    observed = np.ones(data.readings.shape[-2:], bool) if data.observed is None else data.observed
-    padded = Data(
-        pad_rows(data.readings, length, np.nan),
-        pad_rows(observed, length, False),
-        pad_rows(data.inputs, length, 0),
-    )
-    return padded, np.arange(length) >= data.steps
-
-
-def hold_still(model: Model, padding: Padding | None) -> Model:
-    """`model` with `F = I` in the padding, where no reading keeps an unstable state in bounds."""
-    if padding is None:
-        return model
-    if isinstance(model.dynamics, NonlinearDynamics):
-        return changed(model, dynamics=changed(model.dynamics, still=jnp.asarray(padding)))
-    F = model.dynamics.transition
-    F = F if F.ndim == 3 else F[None]
-    F = jnp.where(padding[:, None, None], identity_like(F[0])[None], F)
-    return eqx.tree_at(lambda model: model.dynamics.transition, model, F)
-
-
-def with_padding(
-    compute: Callable[[Model, Data, Padding | None], tuple[Any, Status]],
-    method: Any,
-    model: Model,
-    data: Data,
-) -> tuple[Any, Status]:
-    """The result and status of `compute(model, data, None)`, from a padded series where possible.
-
-    Every array of the result must be a scalar, or have time as its first axis.
+    Ours do, and so does any that is written one step at a time. A user's code for a whole run may
+    rely on its length. Per-step arrays of another length are left for the method to judge.
     """
-    length = padded_length(model, data) if data.readings.ndim == 2 else None
-    if length is not None and is_unaffected(method) and _can_use_numpy((method, model, data)):
-        result, status = compute(_pad_model(model, length), *pad_data(data, length))
-        # A failure or a warning may be due to the padding, so only the series itself can tell.
-        if not any(np.asarray(event.code) for event in (status.failure, status.warning)):
-            return _cut(result, data.steps), status
-    return compute(model, data, None)
+    arrays = split_steps((method, model))[0]
+    hooks = (*_WHOLE_RUN, "bind") if arrays else _WHOLE_RUN
+    return all(len(array) == steps for array in arrays) and not _has_own(method, hooks)
 
 
-def is_unaffected(method: Any) -> bool:
-    """Whether empty rows after a run are known to leave the result of `method` as it is."""
-    if type(method) in (Constrained, Extended, Gated, Unscented):
-        return count_steps(method) is None and is_unaffected(method.inner)
-    return type(method) in _UNAFFECTED
+def _has_own(method: AbstractMethod, hooks: tuple[str, ...]) -> bool:
+    """Whether a user wrote one of these hooks, of `method` or of any method inside it."""
+    functions = (getattr(type(method), name, AbstractMethod.filter) for name in hooks)
+    if not all(each.__module__.startswith("jaxfusion.") for each in functions):
+        return True
+    parts = jax.tree.leaves(vars(method), is_leaf=lambda part: isinstance(part, eqx.Module))
+    return any(_has_own(part, hooks) for part in parts if isinstance(part, AbstractMethod))
 
 
-def _can_use_numpy(tree: Any) -> bool:
-    """Whether the arrays, and the result of a compiled call on them, can go through NumPy."""
-    if is_tracing() or jax.config.values["jax_disable_jit"]:
-        return False
-    return all(map(suits_numpy, jax.tree.leaves(tree)))
+def numbers_per_row(model: Model, data: Data) -> int:
+    """About how many numbers a row takes outside the loop, whether it is skipped or not."""
+    n, m = model.state_size, model.reading_size
+    if data.observed is None and model.steps is None:
+        return n * n + m
+    return n * n + m * (n + model.noise.widest_block(m))
 
 
-def _pad_model(model: Model, length: int) -> Model:
-    """`model` with the last row of each per-step array repeated up to `length`."""
-    arrays, rebuild = split_steps(model)
-    return rebuild([as_jax(np.asarray(a).take(range(length), axis=0, mode="clip")) for a in arrays])
+def power_below(count: int) -> int:
+    """The largest power of two that is at most `count`, and at least one."""
+    return 1 << max(count.bit_length() - 1, 0)
 
 
-def _cut(result: Any, steps: int) -> Any:
-    return jax.tree.map(
-        lambda a: jax.device_put(np.asarray(a)[:steps]) if a.shape[:1] > (5,) else a, result
-    )
+def free_rows(numbers: int) -> int:
+    """How many rows of padding cost next to nothing, if each takes this many `numbers`."""
+    return power_below(_FREE_NUMBERS // numbers)
+
+
+def padded_length(steps: int, numbers: int) -> int:
+    """The next power of four, or less if that is not free. Then at most a quarter is added."""
+    length = _SHORTEST
+    while length < steps:
+        length *= 4
+    grain = max(free_rows(numbers), power_below(steps // 4))
+    return min(length, -(-steps // grain) * grain)
+
+
+def take(array: Any, start: int, count: int, axis: int = 0) -> np.ndarray:
+    """`count` entries along an axis from `start` on. The last is repeated if there are too few."""
+    array = np.asarray(array)
+    if start + count <= array.shape[axis]:
+        return array.swapaxes(0, axis)[start : start + count].swapaxes(0, axis)
+    return array.take(np.arange(start, start + count), axis, mode="clip")
+
+
+def take_steps(tree: Any, start: int, count: int) -> Any:
+    """A model or a method, with `take` of each of its per-step arrays."""
+    arrays, rebuild = split_steps(tree)
+    return rebuild([take(array, start, count) for array in arrays]) if arrays else tree
+
+
+def take_rows(data: Data, start: int, count: int) -> Data:
+    """`count` rows of each run from `start` on. Those beyond its end are padding."""
+    rows = jax.tree.map(lambda array: take(array, start, count, axis=-2), data)
+    return changed(rows, padding=np.arange(start, start + count) >= data.steps)
+
+
+def split_rows(result: Any, run_axes: int = 0) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The arrays of a result that have a row for each step, and a function to put in others."""
+    nodes = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Origin))
+    ranks = [node.numbers.ndim - 1 if isinstance(node, Origin) else node.ndim for node in nodes]
+    leaves, structure = jax.tree.flatten(result)
+    places = [i for i, rank in enumerate(ranks) if rank > run_axes]
+
+    def rebuild(arrays: list[Any]) -> Any:
+        new = dict(zip(places, arrays, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], rebuild
+
+
+def cut_rows(result: Any, steps: int, run_axes: int = 0) -> Any:
+    """A result without its padding. NumPy arrays stay so, and so do traced ones."""
+    arrays, rebuild = split_rows(result, run_axes)
+    return rebuild([array[(slice(None),) * run_axes + (slice(steps),)] for array in arrays])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfusion._jax.chunks import map_chunks
+from jaxfusion.models.steps import changed
 from jaxfusion.types.data import Data
 
 # Numbers in a chunk of runs. A CPU is fastest when a chunk and its results stay in its cache.
@@ -43,7 +44,7 @@ def over_runs(
         rows = lax.optimization_barrier(lax.collapse(data.readings, 1, 3))
 
         def from_rows() -> Data:
-            return Data(rows.reshape(data.readings.shape), None, data.inputs)
+            return changed(data, readings=rows.reshape(data.readings.shape))
 
         return lax.cond(
             jnp.isnan(rows @ jnp.ones(rows.shape[1], rows.dtype)).any(),
@@ -74,7 +75,7 @@ def chunk_size(data: Data) -> int:
 
 
 def _with_gaps(data: Data) -> Data:
-    return Data(data.readings, ~jnp.isnan(data.readings), data.inputs)
+    return changed(data, observed=~jnp.isnan(data.readings))
 
 
 def _split(data: Data) -> tuple[list[Any], Callable[[list[Any]], Data]]:

@@ -1,37 +1,25 @@
 """The calls for a whole series of readings."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion._jax.devices import with_auto_axes
+from jaxfusion.api import tasks
 from jaxfusion.api.inputs import as_data
 from jaxfusion.api.lists import is_run_list, run_list
-from jaxfusion.api.padding import Padding, hold_still, with_padding
+from jaxfusion.api.pieces import compute
 from jaxfusion.api.resuming import labelled
-from jaxfusion.api.runs import over_runs
 from jaxfusion.io.frames import check_step_labels, index_of
-from jaxfusion.kalman.linear_run import as_filtered
-from jaxfusion.kalman.predictions import one_step_ahead
 from jaxfusion.methods.choice import with_fallback
-from jaxfusion.methods.imm.predictions import predictions_of
 from jaxfusion.models import checks
-from jaxfusion.models.labels import Labels, without_labels
+from jaxfusion.models.labels import Labels
 from jaxfusion.models.model import Model, check_model
-from jaxfusion.models.steps import cast
 from jaxfusion.types.data import Data
 from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.method import AbstractMethod
-from jaxfusion.types.status import Status, raise_on_failure
-
-# A task takes a method, a model, one run and its own options. It returns a result and its status.
-Task = Callable[..., tuple[Any, Status]]
+from jaxfusion.types.status import raise_on_failure
 
 
 def filter(
@@ -51,10 +39,10 @@ def filter(
     gaps are not known yet, so a program is compiled for runs with them and one for runs without.
     `observed` avoids that, and lets a constant `DenseNoise` be factorised once.
 
-    JAX compiles for each shape. Outside `jax.jit`, one short series of a small model is therefore
-    padded with empty rows, to 512, 1,024, 2,048 or 4,096, so that other lengths share its program.
-    That changes the result only by rounding. It is not done for `FixedGain`, `Assuming`, `IMM`,
-    `SquareRoot`, `Multiscale`, `RobustFilter`, per-step constraints, or a method of your own.
+    Outside `jax.jit`, series of other lengths and batches of other sizes reuse a compiled program,
+    and a large batch is spread over the CPU's cores. The exception is a method of your own that
+    overrides `filter`, `smooth` or `backward`: it gets exactly your rows, and compiles for each
+    number of them.
 
     The dtype follows the arguments, and integers and lists take the model's. If x64 is off, all is
     cut to float32. A warning follows if a variance underflows, or if the cut changes a value by 1%
@@ -86,8 +74,8 @@ def filter(
         lower, upper = estimate.mean - 2 * estimate.std, estimate.mean + 2 * estimate.std
         ```
     """
-    options = (bool(predictions), bool(innovations))
-    return run(_filter, model, y, method, inputs, observed, throw, options)
+    task = tasks.Filter(bool(predictions), bool(innovations))
+    return run(task, model, y, method, inputs, observed, throw)
 
 
 def smooth(
@@ -120,8 +108,8 @@ def smooth(
     """
     if lag is not None:
         checks.check_count(lag, "lag, a number of rows,", least=0)
-        return run(_smooth_fixed_lag, model, y, method, inputs, observed, throw, (int(lag),))
-    return run(_smooth, model, y, method, inputs, observed, throw)
+    task = tasks.Smooth(None if lag is None else int(lag))
+    return run(task, model, y, method, inputs, observed, throw)
 
 
 def log_likelihood(
@@ -143,97 +131,29 @@ def log_likelihood(
         gradient = jax.grad(jf.log_likelihood)(model, y)
         ```
     """
-    return run(_log_likelihood, model, y, method, inputs, observed, throw)
-
-
-def _filter(
-    method: AbstractMethod, model: Model, data: Data, predictions: bool, innovations: bool
-) -> tuple[Estimate, Status]:
-    estimate = method.filter(model, data)
-    if predictions or innovations:
-        if method.has_own_dynamics:
-            predicted, _, residuals, _ = predictions_of(method, model, data)
-        else:
-            causal = method.causal(estimate)
-            predicted, residuals = one_step_ahead(*as_filtered(method, model, data, causal), causal)
-        estimate = dataclasses.replace(
-            estimate,
-            predicted=predicted if predictions else None,
-            innovations=residuals if innovations else None,
-        )
-    return estimate, estimate.status
-
-
-def _smooth(method: AbstractMethod, model: Model, data: Data) -> tuple[Estimate, Status]:
-    estimate = method.smooth(model, data)
-    return estimate, estimate.status
-
-
-def _smooth_fixed_lag(
-    method: AbstractMethod, model: Model, data: Data, lag: int
-) -> tuple[Estimate, Status]:
-    if lag >= data.steps - 1:
-        return _smooth(method, model, data)
-    estimate = method.smooth_fixed_lag(model, data, lag)
-    return estimate, estimate.status
-
-
-def _log_likelihood(method: AbstractMethod, model: Model, data: Data) -> tuple[Array, Status]:
-    value, status = method.log_likelihood(model, data)
-    return value * jnp.where(status.failed, jnp.nan, 1), status
+    return run(tasks.Likelihood(), model, y, method, inputs, observed, throw)
 
 
 @with_auto_axes
 def run(
-    task: Task,
+    task: tasks.Task,
     model: Model,
     y: Any,
     method: AbstractMethod | None,
     inputs: Any,
     observed: Any,
     throw: bool,
-    options: tuple[Any, ...] = (),
 ) -> Any:
     """Check a call's arguments, and do its task for every run."""
-    if task in (_filter, _smooth, _smooth_fixed_lag, _log_likelihood) and is_run_list(model, y):
-        alone = functools.partial(run, task)
-        return run_list(task, options, alone, model, y, method, inputs, observed, throw)
+    if is_run_list(model, y):
+        return run_list(task, model, y, method, inputs, observed, throw)
     check_model(model)
     data = as_data(model, y, inputs, observed)
     for steps in Labels.times_within(method):
         check_step_labels(steps, y)
-    seen, bare = data, without_labels(model)
     find_gaps = observed is None and not checks.is_concrete(data.observed)
-    if find_gaps:
-        data = Data(data.readings, None, data.inputs)
-
-    def attempt(chosen: AbstractMethod) -> tuple[Any, Status]:
-        chosen, model = without_labels(chosen), bare
-        compute = functools.partial(_compiled, task, options, find_gaps, chosen)
-        if find_gaps or task not in (_filter, _smooth, _log_likelihood):
-            return compute(model, data, None)
-        return with_padding(compute, chosen, model, data)
-
+    given = Data(data.readings, None, data.inputs) if find_gaps else data
+    attempt = functools.partial(compute, task, model, given, find_gaps=find_gaps)
     result, status = with_fallback(attempt, method, model)
     result = raise_on_failure(result, status) if throw else result
-    return labelled(result, model, seen, index_of(y))
-
-
-@eqx.filter_jit
-@allow_rank_promotion()
-def _compiled(
-    task: Task,
-    options: Any,
-    find_gaps: bool,
-    method: AbstractMethod,
-    model: Model,
-    data: Data,
-    padding: Padding | None,
-) -> tuple[Any, Status]:
-    method, model = cast((method, hold_still(model, padding)), data.readings.dtype)
-    return over_runs(
-        lambda one: task(method, model, one, *options),
-        data,
-        find_gaps=find_gaps,
-        linear=model.is_linear,
-    )
+    return labelled(result, model, data, index_of(y))

@@ -61,4 +61,4 @@ def centred(model: Model, run: Data, s: Array, known: tuple[int, ...]) -> tuple[
         model = eqx.tree_at(lambda model: model.prior.mean, model, model.prior.mean - s)
     y, reference = jnp.split(run.readings, [model.reading_size], axis=1)
     columns = [y - (model.sensor_matrix * s).sum(-1), reference - s[np.array(known, int)]]
-    return model, Data(jnp.hstack(columns), run.observed, drift)
+    return model, Data(jnp.hstack(columns), run.observed, drift, padding=run.padding)

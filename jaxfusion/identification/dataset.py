@@ -8,21 +8,22 @@ import numpy as np
 from jaxfusion.api.batches import Batch, as_batch, group_runs
 from jaxfusion.api.inputs import as_data, as_reference
 from jaxfusion.api.lists import as_runs, for_each_run, in_run, is_run_list, may_pad, rank_of_run
-from jaxfusion.api.padding import pad_data, pad_rows, padded_length
+from jaxfusion.api.padding import power_below
 from jaxfusion.identification.loss import on_host
 from jaxfusion.identification.reference import append_reference, known_states
 from jaxfusion.io.frames import by_step
 from jaxfusion.io.timestamps import Aligned
 from jaxfusion.kalman.exact import Centralized
-from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.labels import Axis, Rows
 from jaxfusion.models.model import Model
 from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
 
-# A fit filters its series many times, so padding pays only up to less work than for one call.
-_MOST_PADDED_WORK = 2**21
+# A short series is padded to a power of two, so that fits to others share its programs. A fit
+# filters it many times, so this pays only up to little work: runs x rows x (states + readings)^3.
+# A step costs no less for having fewer than `_SMALLEST_SIZE` states and readings.
+_FEWEST_ROWS, _MOST_PADDED_WORK, _SMALLEST_SIZE = 512, 2**21, 8
 
 
 class Dataset(NamedTuple):
@@ -97,16 +98,38 @@ def _from_array(
     data = as_data(start, y, inputs, noise_is_guess=True)
     states = None if reference is None else as_reference(start, data, reference, y)
     data = on_host(data, data.readings.dtype)
-    padding, length = None, padded_length(start, data, _MOST_PADDED_WORK)
-    plain = start.steps is None and isinstance(method, WeightedMeasurement | Centralized | None)
-    if plain and length is not None:
-        (data, padding), states = pad_data(data, length), pad_rows(states, length, np.nan)
+    padding, length = None, max(power_below(2 * data.steps - 1), _FEWEST_ROWS)
+    size = max(start.state_size + start.reading_size, _SMALLEST_SIZE)
+    cheap = data.readings[..., 0, 0].size * length * size**3 <= _MOST_PADDED_WORK
+    if (
+        cheap
+        and start.steps is None
+        and isinstance(method, WeightedMeasurement | Centralized | None)
+    ):
+        padding = np.arange(length) >= data.steps
+        observed = (
+            np.ones(data.readings.shape[-2:], bool) if data.observed is None else data.observed
+        )
+        data = Data(
+            _filled(data.readings, length, np.nan),
+            _filled(observed, length, False),
+            _filled(data.inputs, length, 0),
+        )
+        states = _filled(states, length, np.nan)
     joined, known = data, tuple[int, ...]()
     if states is not None:
         known = known_states([states])
         joined = append_reference(data, states, known, seen_by_filter=not of_estimate)
     batch = Batch(one_run_axis(joined), padding)
     return Dataset([batch], [one_run_axis(data)], known, data.observed is None)
+
+
+def _filled(array: Any, length: int, fill: Any) -> Any:
+    """An array of shape `(*runs, time, column)` with `length` rows, or `None` for `None`."""
+    if array is None:
+        return None
+    widths = [(0, 0)] * (array.ndim - 2) + [(0, length - array.shape[-2]), (0, 0)]
+    return np.pad(array, widths, constant_values=fill)
 
 
 def _from_list(
@@ -131,6 +154,6 @@ def _from_list(
             append_reference(*pair, known, seen_by_filter=not of_estimate)
             for pair in zip(masked, states, strict=True)
         ]
-    groups = group_runs(joined, own, may_pad=may_pad(prepare(method, models[0])))
+    groups = group_runs(joined, own, may_pad=may_pad(method, models[0], runs[0]))
     batches = [as_batch([joined[i] for i in group], [own[i] for i in group]) for group in groups]
     return Dataset(batches, runs, known, gapless=False)

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float
 from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion._jax.devices import RUNS
 from jaxfusion.api.batches import Batch, over_batch
-from jaxfusion.api.padding import hold_still
 from jaxfusion.api.runs import over_runs
 from jaxfusion.identification.centring import centred
 from jaxfusion.identification.parameters.base import Coordinates, Parameterization
@@ -25,7 +24,7 @@ from jaxfusion.linalg.tolerances import agreement_tolerance
 from jaxfusion.models.angles import whole_turns
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian
-from jaxfusion.models.steps import cast, map_steps
+from jaxfusion.models.steps import cast, changed, map_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.method import AbstractMethod
@@ -136,7 +135,7 @@ class Objective(eqx.Module):
         def one(run: Batch) -> tuple[Array, Array, Array]:
             model, invalid = shared or checked_model(run.own)
             method = self._method_at(x, model)
-            value, status = self._one_run(method, hold_still(model, run.padding), run.data)
+            value, status = self._one_run(method, model, run.padded)
             return value, jnp.maximum(status.failure.code, invalid), status.failure.step
 
         if batch.own is None and not batch.has_run_axis.padding:
@@ -157,14 +156,14 @@ class Objective(eqx.Module):
             joint = with_reference(model, self.known) if self.known else model
             return method.log_likelihood(joint, run)
         m, known = model.reading_size, np.array(self.known)
-        estimate = method.filter(model, Data(run.readings[:, :m], run.observed, run.inputs))
+        estimate = method.filter(model, changed(run, readings=run.readings[:, :m]))
         mean, cov = estimate.mean[:, known], estimate.cov[:, known][:, :, known]
         reference = run.readings[:, m:]
         if angles := known_angles(model, self.known):
             reference -= whole_turns(lax.stop_gradient(jnp.nan_to_num(reference - mean)), angles)
         terms = reference_log_density(mean, cov, reference)
-        codes = flag(jnp.isinf(terms), Failure.IMPOSSIBLE_READING)
-        codes = codes.at[-1].max(flag(jnp.isinf(cov[-1]).any(), Failure.UNDETERMINED))
+        codes, last = flag(jnp.isinf(terms), Failure.IMPOSSIBLE_READING), run.length - 1
+        codes = codes.at[last].max(flag(jnp.isinf(cov[last]).any(), Failure.UNDETERMINED))
         return terms.sum(), estimate.status.merge(Status.first(codes))
 
 

@@ -9,24 +9,28 @@ A run is cut into blocks of steps. For each block the driver
 Reverse-mode differentiation recomputes each block instead of storing it, so its memory does not
 grow with the length of the run. For a nonlinear model it also recomputes each step. A live call is
 a block of one step.
+
+A run may be filled up to a common length. The scan skips those rows, and their results are zero.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfusion.kalman import monitor
 from jaxfusion.kalman.predict import motion_of, moving_steps
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.stepper import AbstractStepper
+from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 from jaxfusion.models.origin import Origin
-from jaxfusion.models.steps import scan_blocks, scan_steps, split_steps
+from jaxfusion.models.steps import index_steps, scan_blocks, scan_steps, split_steps
 from jaxfusion.types.data import Data
+from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.failure import Failure
+from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status, flag
 
 # A block is long enough to make its set-up negligible, and short enough to stay in the cache.
@@ -37,60 +41,86 @@ _MOST_NUMBERS_IN_A_BATCH = 2**27
 _FEWEST_STEPS_IN_A_BATCH = 10  # Twice as many if the runs share their covariances.
 
 
+class Progress(NamedTuple):
+    """What the rows so far hand on to the next, which is number `row`."""
+
+    state: Any
+    log_likelihood: Float[Array, ""]
+    status: Status
+    row: Int[Array, ""]
+
+
 class Run(NamedTuple):
     """The forward pass over one run.
 
     Attributes:
         method: The method as it was bound to the model.
+        model: The model that it filtered with.
         results: Those of all steps, stacked.
-        log_likelihood: Their sum, or `None` from a method that has none.
-        status: The first failure, and any warning.
+        end: The progress after the last.
     """
 
     method: AbstractStepper
+    model: Model
     results: StepResult
-    log_likelihood: Float[Array, ""] | None
-    status: Status
-    origin: Origin
+    end: Progress
+
+    @property
+    def estimate(self) -> Estimate:
+        """The filtered estimate."""
+        results, (state, total, status, _) = self.results, self.end
+        total = jnp.where(self.method.has_likelihood(state), total, jnp.nan)
+        return Estimate(
+            results.mean,
+            results.cov,
+            None if results.log_likelihood is None else total,
+            status if self.model.is_linear else status.naming(self.model.sensor_names),
+            results.details,
+            _origin=Origin.of(total.dtype, 0, loss=self.method.loss(state)),
+        )
+
+
+def assumed_model(method: AbstractMethod, model: Model, steps: int) -> Model:
+    """The model that `method` filters a run of `steps` with. Its own may have rows to spare."""
+    return index_steps(method.assumed_model(model), slice(steps))
 
 
 def bind(method: AbstractStepper, model: Model, steps: int) -> tuple[AbstractStepper, Model]:
     """The method whose steps are run, and the model that it filters with, for a run of `steps`."""
-    model = method.assumed_model(model).window(0, steps)
+    model = assumed_model(method, model, steps)
     method = method.bind(model)
     _check_steps(method, model, steps)
     return method, model
 
 
-def run(method: AbstractStepper, model: Model, data: Data) -> Run:
-    """Filter one run."""
+def begin(method: AbstractStepper, model: Model, dtype: Any) -> Progress:
+    """The progress of a bound method before the first row."""
+    row = jnp.zeros((), jnp.int32)
+    return Progress(method.init(model), jnp.zeros((), dtype), Status.success(), row)
+
+
+def run(method: AbstractStepper, model: Model, data: Data, start: Progress | None = None) -> Run:
+    """Filter one run, or those of its rows that follow `start`."""
     method, model = bind(method, model, data.steps)
+    start = start or begin(method, model, data.readings.dtype)
+    moves = moving_steps(model, data.steps)
     shared = data.observed is None and model.is_linear
-
-    def block(carry: Any, now: Any) -> tuple[Any, StepResult]:
-        state, total, status, start = carry
-        method, model, data, moves = now
-        state, results = run_block(method, state, method.make_steps(model, data, moves), start)
-        if results.log_likelihood is not None:
-            total += results.log_likelihood.sum()
-        status = status.otherwise(first_failure(results, start))
-        return (state, total, status, start + data.steps), results
-
-    (state, total, status, _), results = scan_blocks(
-        block,
-        (method.init(model), jnp.zeros((), data.readings.dtype), Status.success(), np.int32(0)),
-        (method, model, data, moving_steps(model, data.steps)),
+    end, results = scan_blocks(
+        _advance,
+        start,
+        (method, model, data, None if moves is None else moves | (start.row > 0)),
         size=_block_length(method.numbers_per_step(model), data.steps, data.batch, shared),
     )
-    total = jnp.where(method.has_likelihood(state), total, jnp.nan)
-    status = status if model.is_linear else status.naming(model.sensor_names)
-    return Run(
-        method,
-        results,
-        None if results.log_likelihood is None else total,
-        status,
-        Origin.of(total.dtype, 0, loss=method.loss(state)),
-    )
+    return Run(method, model, results, end)
+
+
+def _advance(progress: Progress, block: Any) -> tuple[Progress, StepResult]:
+    (state, total, status, row), (method, model, data, moves) = progress, block
+    state, results = run_block(method, state, method.make_steps(model, data, moves), row)
+    if results.log_likelihood is not None:
+        total += data.counted(results.log_likelihood).sum()
+    status = status.otherwise(first_failure(results, row, data))
+    return Progress(state, total, status, row + data.length), results
 
 
 def run_block(
@@ -98,7 +128,7 @@ def run_block(
 ) -> tuple[Any, StepResult]:
     """The state after the block of steps from row `start` on, and the result of each."""
     noiseless = monitor.has_noiseless_reading(steps.model)
-    varying = noiseless if noiseless.ndim else None
+    varying, padding = noiseless if noiseless.ndim else None, steps.data.padding
 
     def advance(carried: Any, now: Any) -> tuple[Any, StepResult]:
         state, error = carried
@@ -112,9 +142,11 @@ def run_block(
     # takes several times as long as computing them again.
     body = advance if steps.model.is_linear else jax.checkpoint(advance, prevent_cse=False)
     no_error = monitor.no_error(steps.motion.transition.shape[-1], steps.values.dtype)
-    (state, _), results = scan_steps(body, (state, no_error), (method, steps, varying))
+    (state, _), results = scan_steps(
+        body, (state, no_error), (method, steps, varying), skip=padding
+    )
     age = start + 1 + jnp.arange(steps.data.steps)
-    warning = monitor.warnings(results, steps.motion, noiseless, age)
+    warning = monitor.warnings(results, steps.motion, noiseless, age, padding)
     return state, results._replace(warning=warning).plus(
         *method.deferred_terms(results.saved, steps)
     )
@@ -125,18 +157,26 @@ def check_run(results: StepResult, model: Model, data: Data, *, smoothed: bool) 
     motion = results.motion or motion_of(model, data.inputs, moving_steps(model, data.steps))
     noiseless = monitor.has_noiseless_reading(model)
     code = monitor.failures(results, model, motion, noiseless)
-    age = data.steps if smoothed else 1 + jnp.arange(data.steps)
-    warning = monitor.warnings(results, motion, noiseless, age)
-    return first_failure(results._replace(code=code, warning=warning))
+    age = data.length if smoothed else 1 + jnp.arange(data.steps)
+    warning = monitor.warnings(results, motion, noiseless, age, data.padding)
+    return first_failure(results._replace(code=code, warning=warning), 0, data)
 
 
-def first_failure(results: StepResult, start: int | Array = 0) -> Status:
-    """The status of the stacked results of the steps from `start` on."""
+def first_failure(results: StepResult, start: int | Array = 0, data: Data | None = None) -> Status:
+    """The status of the results of the steps from `start` on, less the padding of their `data`."""
     not_finite = ~jnp.isfinite(results.mean).all(-1)
     if results.diffuse is not None:
         not_finite &= ~results.diffuse
     codes = jnp.maximum(results.code, flag(not_finite, Failure.NOT_FINITE))
-    return Status.first(codes, start, results.warning)
+    if data is None:
+        return Status.first(codes, start, results.warning)
+    return Status.first(data.counted(codes), start, data.counted(results.warning))
+
+
+def check_likelihood(value: Array, status: Status, model: Model, rows: Any) -> Status:
+    """The `status` of a run, with a failure in the last of its `rows` if its likelihood is NaN."""
+    cause = Failure.UNDETERMINED if isinstance(model.prior, Diffuse) else Failure.NOT_FINITE
+    return status.otherwise(Status.first(flag(jnp.isnan(value), cause)[None], rows - 1))
 
 
 def _block_length(numbers_per_step: int, steps: int, runs: int, shared: bool) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfusion.kalman import linearize
+from jaxfusion.kalman import driver, linearize
 from jaxfusion.kalman.linearize import linear_move, linear_step
 from jaxfusion.kalman.predict import motion_of, moving_steps, predict
 from jaxfusion.kalman.predictions import preceding, without_undetermined
@@ -46,7 +46,7 @@ def as_filtered(
     A reading that is missing is linearised too, wherever its function is finite. Each step starts
     from the estimate's wrapped angles, so the steps do not join into one run that can be filtered.
     """
-    model, rule = method.assumed_model(model).window(0, data.steps), linearize.rule_of(method)
+    model, rule = driver.assumed_model(method, model, data.steps), linearize.rule_of(method)
     if model.is_linear:
         return model, data
 
@@ -161,7 +161,7 @@ def _varying(model: Model, linear: Model, row: Data, code: Any) -> tuple[Any, ..
 
 def _run(model: Model, data: Data, varying: tuple[Any, ...]) -> LinearRun:
     fields, drift, codes = varying
-    status = Status.first(codes).naming(model.sensor_names)
+    status = Status.first(data.counted(codes)).naming(model.sensor_names)
     return LinearRun(
         changed(model, sensor_functions=(), **fields), changed(data, inputs=drift), status
     )

@@ -100,8 +100,6 @@ def linear_move(
     if q:
         w = jnp.zeros(q, dtype) if noise is None else noise[:q]
         around = unchecked_gaussian(jnp.r_[around.mean, w], jsl.block_diag(around.cov, Q[:q, :q]))
-    if dynamics.still is not None:
-        moves = ~dynamics.still if moves is None else moves & ~dynamics.still
 
     def move(z: Array) -> Array:
         moved = _only_if(moves, lambda z: dynamics.move(z[:k], inputs, z[k:]))(z)

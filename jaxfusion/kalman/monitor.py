@@ -156,7 +156,9 @@ def memory(std: Array, change: Array, q: Array, age: Array) -> Float[Array, " st
     return jnp.clip(1 / (moved / std + q / std**2), 1, age)
 
 
-def warnings(results: StepResult, motion: Motion, noiseless: Any, age: Any) -> Int[Array, " time"]:
+def warnings(
+    results: StepResult, motion: Motion, noiseless: Any, age: Any, padding: Any
+) -> Int[Array, " time"]:
     """The warning code of each step in a block.
 
     Args:
@@ -165,16 +167,18 @@ def warnings(results: StepResult, motion: Motion, noiseless: Any, age: Any) -> I
         noiseless: From `has_noiseless_reading`. Where a variance can be exactly zero, its error is
             judged against the process variance if that is larger, and not at all if there is none.
         age: How many rows each estimate rests on.
+        padding: The rows that do not count, or `None`.
     """
     motion, exact = results.motion or motion, _exact(results, noiseless)
     mean, cov, rounding, motion = lax.stop_gradient(
         (results.mean, results.cov, results.rounding or Rounding.zero(results.mean), motion)
     )
     eps, time = epsilon(mean), (len(mean),)
+    real = jnp.ones(time, bool) if padding is None else ~padding
     # Memory spans many steps, so it is taken from their average and not from one short step.
     change, renewal = jnp.abs(motion.transition - identity_like(cov[0])), diagonal(motion.cov)
-    change = change.mean(0) if change.ndim > 2 else change
-    renewal = renewal.mean(0) if renewal.ndim > 1 else renewal
+    change = change.mean(0, where=real[:, None, None]) if change.ndim > 2 else change
+    renewal = renewal.mean(0, where=real[:, None]) if renewal.ndim > 1 else renewal
 
     def at_step(motion: Motion, m: Array, P: Array, error: Rounding, *flags: Array) -> Array:
         (exact, age, random), q = flags, diagonal(motion.cov)
@@ -202,13 +206,13 @@ def warnings(results: StepResult, motion: Motion, noiseless: Any, age: Any) -> I
 
     def block() -> Array:
         flags = jnp.broadcast_to(exact, time), jnp.broadcast_to(age, time).astype(mean.dtype)
-        random = jnp.broadcast_to(_moves_at_random(mean)[None], mean.shape)
+        random = jnp.broadcast_to(_moves_at_random(mean, real)[None], mean.shape)
         return map_steps(at_step, motion, mean, cov, rounding, *flags, random)
 
     return jnp.minimum(kernel(block), 0 if results.warning is None else results.warning)
 
 
-def _moves_at_random(mean: Float[Array, "time state"]) -> Bool[Array, " state"]:
+def _moves_at_random(mean: Float[Array, "time state"], real: Array) -> Bool[Array, " state"]:
     """Whether most corrections of a mean differ from the one before by more than its rounding.
 
     Smooth readings make nearly equal corrections, which are then all rounded the same way. A block
@@ -218,5 +222,6 @@ def _moves_at_random(mean: Float[Array, "time state"]) -> Bool[Array, " state"]:
         return jnp.ones(mean.shape[1], bool)
     change = mean[1:] - mean[:-1]
     varies = jnp.abs(change[1:] - change[:-1]) > 2 * epsilon(mean) * jnp.abs(mean[2:])
-    votes = 2 * varies.astype(jnp.int32) - (change[1:] != 0)
-    return (votes.sum(0) >= 0) & varies.any(0)
+    varies, moves = varies & real[2:, None], (change[1:] != 0) & real[2:, None]
+    votes = 2 * varies.astype(jnp.int32) - moves
+    return (votes.sum(0) >= 0) & varies.any(0) | ~real[7]

@@ -1,19 +1,17 @@
 """A method that works one step at a time, and the whole runs that the driver makes of it."""
 
-import functools
+import dataclasses
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfusion.kalman import driver, fixed_lag
+from jaxfusion.kalman.step import StepResult
 from jaxfusion.kalman.stepper import AbstractStepper
-from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 from jaxfusion.types.data import Data
 from jaxfusion.types.estimate import Estimate
-from jaxfusion.types.failure import Failure
 from jaxfusion.types.method import AbstractMethod
-from jaxfusion.types.status import Status, flag
+from jaxfusion.types.status import Status
 
 
 class AbstractRecursiveMethod(AbstractStepper):
@@ -39,16 +37,7 @@ class AbstractRecursiveMethod(AbstractStepper):
     """
 
     def filter(self, model: Model, data: Data) -> Estimate:
-        run = driver.run(self, model, data)
-        results = run.results
-        return Estimate(
-            results.mean,
-            results.cov,
-            run.log_likelihood,
-            run.status,
-            results.details,
-            _origin=run.origin,
-        )
+        return driver.run(self, model, data).estimate
 
     def smooth(self, model: Model, data: Data) -> Estimate:
         return self._smooth(model, data, None)
@@ -58,25 +47,20 @@ class AbstractRecursiveMethod(AbstractStepper):
 
     def _smooth(self, model: Model, data: Data, lag: int | None) -> Estimate:
         run = driver.run(self, model, data)
-        backward = functools.partial(run.method.backward, run.results.saved)
+
+        def backward(ends: Array | None) -> StepResult:
+            return run.method.backward(run.results.saved, data.ends(ends))
+
         smoothed = backward(None) if lag is None else fixed_lag.smooth(backward, data.steps, lag)
-        assumed = self.assumed_model(model).window(0, data.steps)
-        smoothed = smoothed._replace(motion=run.results.motion)
-        status = run.status.otherwise(driver.check_run(smoothed, assumed, data, smoothed=True))
-        return Estimate(
-            smoothed.mean,
-            smoothed.cov,
-            run.log_likelihood,
-            status,
-            run.results.details,
-            _origin=run.origin,
+        smoothed, filtered = smoothed._replace(motion=run.results.motion), run.estimate
+        status = driver.check_run(smoothed, run.model, data, smoothed=True)
+        return dataclasses.replace(
+            filtered, mean=smoothed.mean, cov=smoothed.cov, status=filtered.status.otherwise(status)
         )
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
         value, status = super().log_likelihood(model, data)
-        diffuse = isinstance(self.assumed_model(model).prior, Diffuse)
-        code = flag(jnp.isnan(value), Failure.UNDETERMINED if diffuse else Failure.NOT_FINITE)
-        return value, status.otherwise(Status.first(code[None], data.steps - 1))
+        return value, driver.check_likelihood(value, status, self.assumed_model(model), data.length)
 
 
 def check_recursive(method: AbstractMethod) -> AbstractRecursiveMethod:

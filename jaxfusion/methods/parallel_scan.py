@@ -160,7 +160,7 @@ def _forward(method: AbstractKalmanMethod, model: Model, data: Data) -> Forward:
     padding = [(0, count * length - steps)]
     arrays = [jnp.pad(a, padding + [(0, 0)] * (a.ndim - 1), "edge") for a in arrays]
     arrays = [a.reshape(count, length, *a.shape[1:]) for a in arrays]
-    in_run = (jnp.arange(count * length) < steps).reshape(count, length)
+    in_run = (jnp.arange(count * length) < data.length).reshape(count, length)
 
     def along(step: Callable[[Any, Any], Any], init: Any) -> Any:
         def one(init: Any, arrays: list[Array], in_run: Array) -> Any:
@@ -200,7 +200,7 @@ def _forward(method: AbstractKalmanMethod, model: Model, data: Data) -> Forward:
         # itself the cause of the bad join.
         explains = _flatten(broken, steps) & (codes <= Failure.NOT_FINITE)
         codes = jnp.maximum(codes, _unjoinable(explains))
-    total = (done.log_likelihood + term).sum()
+    total = data.counted(done.log_likelihood + term).sum()
     updates = drop_cross_cov(updates, n)
     updates = updates._replace(rounding=jax.vmap(_carry_errors)(updates, transitions))
     results = StepResult(

@@ -10,7 +10,7 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxfusion._jax.host import as_jax
 from jaxfusion.models import checks
@@ -60,8 +60,6 @@ class NonlinearDynamics(eqx.Module):
     noise_gain: Float[Array, "*time state noise"] | None = eqx.field(metadata=stepped(2))
     # The transition of the appended states.
     appended: Float[Array, "*time more more"] | None = eqx.field(metadata=stepped(2))
-    # The rows that only pad a series. In them the function leaves the state as it is.
-    still: Bool[Array, " *time"] | None = eqx.field(metadata=stepped(0), repr=False)
     angles: Angles = eqx.field(static=True)
     # How many of the first states, and of the first entries of `w`, the function takes.
     own_states: int | None = eqx.field(static=True)
@@ -89,7 +87,7 @@ class NonlinearDynamics(eqx.Module):
             )
         self.callable, self.angles = Function.of(function), as_indexes(angles, "angles")
         labels, size, reason = Labels(), None, ""
-        self.noise_gain = self.appended = self.still = None
+        self.noise_gain = self.appended = None
         if noise_gain is not None:
             axes = (labels.state, labels.noise)
             self.noise_gain = checks.as_matrix(noise_gain, "noise_gain (G)", axes)

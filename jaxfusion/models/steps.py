@@ -91,12 +91,15 @@ def scan_steps(
     *,
     length: int | None = None,
     reverse: bool = False,
+    skip: Array | None = None,
 ) -> tuple[Carry, Any]:
-    """`lax.scan` over the steps of `tree`, as one kernel where that is possible."""
+    """`loops.scan` over the steps of `tree`."""
     arrays, rebuild = split_steps(tree)
-    return loops.scan(
-        lambda carry, now: step(carry, rebuild(now)), init, arrays, length=length, reverse=reverse
-    )
+
+    def at_step(carry: Carry, now: list[Array]) -> tuple[Carry, Any]:
+        return step(carry, rebuild(now))
+
+    return loops.scan(at_step, init, arrays, length=length, reverse=reverse, skip=skip)
 
 
 def scan_blocks(

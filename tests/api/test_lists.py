@@ -83,7 +83,7 @@ def test_a_long_run_does_not_stretch_the_short_ones():
     assert long == [100] and len(short) == 199
 
 
-def test_a_method_that_cannot_be_padded():
+def test_a_fixed_gain():
     found = jf.filter(small_model(), [RUNS[0], RUNS[2], -RUNS[0]], jf.FixedGain([[1.0]]))
     assert_close(
         np.vstack([each.mean for each in found]).ravel(), np.r_[RUNS[0], RUNS[2], -RUNS[0]]

@@ -153,7 +153,7 @@ class Constrained(AbstractWrapper):
     def filter(self, model: Model, data: Data) -> Estimate:
         self.constraints.check(self.assumed_model(model).state_size, data.steps)
         if not self.feedback:
-            return self._projected(self.inner.filter(model, data))
+            return self._projected(self.inner.filter(model, data), data)
         estimate = super().filter(model, data)
         totals = {"log_likelihood": estimate.log_likelihood, "status": estimate.status}
         unprojected = dataclasses.replace(estimate.details.unprojected, **totals)
@@ -164,21 +164,21 @@ class Constrained(AbstractWrapper):
         if self.feedback:
             return super().smooth(model, data)
         self.constraints.check(self.assumed_model(model).state_size, data.steps)
-        return self._projected(self.inner.smooth(model, data))
+        return self._projected(self.inner.smooth(model, data), data)
 
     def smooth_fixed_lag(self, model: Model, data: Data, lag: int) -> Estimate:
         if self.feedback:
             return super().smooth_fixed_lag(model, data, lag)
         self.constraints.check(self.assumed_model(model).state_size, data.steps)
-        return self._projected(self.inner.smooth_fixed_lag(model, data, lag))
+        return self._projected(self.inner.smooth_fixed_lag(model, data, lag), data)
 
-    def _projected(self, estimate: Estimate) -> Estimate:
+    def _projected(self, estimate: Estimate, data: Data) -> Estimate:
         projected = project_steps(self.constraints, estimate.mean, estimate.cov)
         return Estimate(
             projected.mean,
             projected.cov,
             estimate.log_likelihood,
-            estimate.status.merge(Status.first(projected.code)),
+            estimate.status.merge(Status.first(data.counted(projected.code))),
             ConstrainedDetails(estimate, projected.active),
             _origin=Origin.of(estimate.mean.dtype, 0, loss=Loss.UNPROJECTED),
         )

@@ -128,8 +128,9 @@ class Multiscale(AbstractWrapper):
     def filter(self, model: Model, data: Data) -> Estimate:
         self.constraints.check(self.assumed_model(model).state_size, data.steps)
         run = driver.run(check_recursive(self.inner), model, data)
-        filtered, saved = run.results, run.results.saved
-        smoothed = run.method.backward(saved, jnp.arange(1, data.steps + 1) % self.block == 0)
+        filtered, saved = run.estimate, run.results.saved
+        ends = data.ends(jnp.arange(1, data.steps + 1) % self.block == 0)
+        smoothed = run.method.backward(saved, ends)
         blocks = project_steps(self.constraints, smoothed.mean, smoothed.cov)
         running = project_steps(self.constraints, filtered.mean, filtered.cov)
         each, errors = jax.vmap(matmul), smoothed.saved
@@ -140,22 +141,14 @@ class Multiscale(AbstractWrapper):
         else:
             carry_over = each(saved.update.contraction, saved.transition)
             chain = Chain(blocks.mean, smoothed.cov, blocks.contraction, filtered.cov, carry_over)
-        unprojected = Estimate(
-            filtered.mean,
-            filtered.cov,
-            run.log_likelihood,
-            run.status,
-            filtered.details,
-            _origin=run.origin,
-        )
-        assumed = self.assumed_model(model).window(0, data.steps)
-        status = run.status.otherwise(driver.check_run(smoothed, assumed, data, smoothed=True))
+        status = driver.check_run(smoothed, run.model, data, smoothed=True)
+        codes = data.counted(jnp.maximum(blocks.code, running.code))
         return Estimate(
             blocks.mean,
             blocks.cov,
-            run.log_likelihood,
-            status.merge(Status.first(jnp.maximum(blocks.code, running.code))),
-            MultiscaleDetails(running.belief, unprojected, chain, self.block, self.wavelet),
+            filtered.log_likelihood,
+            filtered.status.otherwise(status).merge(Status.first(codes)),
+            MultiscaleDetails(running.belief, filtered, chain, self.block, self.wavelet),
             _origin=Origin.of(blocks.mean.dtype, 0, loss=Loss.UNPROJECTED),
         )
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfusion.kalman import linear_run
+from jaxfusion.kalman import driver, linear_run
 from jaxfusion.kalman.diffuse.belief import resolved
 from jaxfusion.kalman.linearize import Linear, jacobian
 from jaxfusion.kalman.rounding import standard_deviations
@@ -93,7 +93,7 @@ class Extended(AbstractLinearizing):
         first = super().smooth(model, data)
         if self.iterations == 1:
             return first
-        model = self.assumed_model(model).window(0, data.steps)
+        model = driver.assumed_model(self, model, data.steps)
         angles, with_noise = model.dynamics.angles, not model.dynamics.additive
 
         def again(carry: Any, _: None) -> tuple[Any, None]:
@@ -111,7 +111,9 @@ class Extended(AbstractLinearizing):
         warnings = _unconverged(
             wrap(last.mean - before, angles), last.mean, last.cov, last.cov.max(0)
         )
-        status = last.status.otherwise(Status.first(jnp.zeros_like(warnings), 0, warnings))
+        status = last.status.otherwise(
+            Status.first(jnp.zeros_like(warnings), 0, data.counted(warnings))
+        )
         return Estimate(last.mean, last.cov, first.log_likelihood, status, last.details)
 
 
