@@ -25,12 +25,9 @@ from jaxfusion.kalman.diffuse.belief import DiffuseBelief, resolved
 from jaxfusion.kalman.linearize import linear_move, linear_step, rule_of
 from jaxfusion.kalman.predict import motion_of, propagate
 from jaxfusion.kalman.predictions import predict_readings
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.choice import prepare
-from jaxfusion.methods.delegating import AbstractDelegating
 from jaxfusion.methods.imm.predictions import Predicting
-from jaxfusion.methods.multiscale import Multiscale
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models import checks
 from jaxfusion.models.diffuse import Diffuse
@@ -119,7 +116,7 @@ def forecast(
                 lambda a: lax.slice_in_dim(a, rows, None, 1, len(runs)),
                 (known.details.readings, modes),
             )
-        if readings and isinstance(assumed.prior, Diffuse | DiffuseBelief) and _has_belief(method):
+        if readings and isinstance(assumed.prior, Diffuse | DiffuseBelief) and chosen.is_recursive:
 
             def beliefs() -> DiffuseBelief:
                 found = through(_ReportingBelief(method), throw=False).details
@@ -242,10 +239,3 @@ class _ReportingBelief(AbstractWrapper):
     def update(self, state: Any, step: Step) -> tuple[Any, StepResult]:
         state, result = super().update(state, step)
         return state, result._replace(details=self.belief(state))
-
-
-def _has_belief(method: AbstractMethod | None) -> bool:
-    """Whether `method` can be run one step at a time."""
-    if isinstance(method, AbstractDelegating):
-        return not isinstance(method, Multiscale) and _has_belief(method.inner)
-    return isinstance(method, AbstractRecursiveMethod | None)

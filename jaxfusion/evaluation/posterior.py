@@ -26,17 +26,15 @@ from jaxfusion.api.lists import is_run_list
 from jaxfusion.evaluation.draws import Draws
 from jaxfusion.io.frames import check_step_labels
 from jaxfusion.kalman import linear_run
-from jaxfusion.kalman.diffuse.belief import DiffuseBelief, initial_belief
-from jaxfusion.kalman.exact import AbstractKalmanMethod
+from jaxfusion.kalman.diffuse.belief import DiffuseBelief
+from jaxfusion.kalman.exact import Centralized
 from jaxfusion.linalg.small import matmul
-from jaxfusion.methods.assuming import Assuming
 from jaxfusion.methods.choice import with_fallback
-from jaxfusion.methods.gated import Gated
-from jaxfusion.methods.nonlinear import Extended, Unscented
-from jaxfusion.methods.square_root import SquareRoot
+from jaxfusion.methods.delegating import layers
+from jaxfusion.methods.recording import as_taken, starting_belief
+from jaxfusion.methods.shadowed import with_any_start
 from jaxfusion.models import checks
 from jaxfusion.models.angles import wrap
-from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.labels import Labels, without_labels
 from jaxfusion.models.model import Model, check_model, with_prior
 from jaxfusion.models.priors import AbstractPrior, unchecked_gaussian
@@ -81,8 +79,8 @@ def sample(
         key: A JAX random key.
         model: The model.
         y: The readings. Leading axes are runs, and their draws are independent.
-        method: A form of the Kalman filter, which may be inside `Extended`, `Unscented`, `Assuming`
-            or `Gated`. With `Gated` the draws are given the readings that it keeps.
+        method: A form of the Kalman filter, or a method that edits each step and hands it to one,
+            as `Unscented` and `Gated` do. The draws are given the steps as they were edited.
         draws: The number of paths for each run. By default one, without an axis for it. With the
             same key, asking for more keeps the first ones.
         throw: Whether a failure raises. If not, the draws of a failed run are NaN.
@@ -134,15 +132,19 @@ def _sample(
     key: PRNGKeyArray, method: AbstractMethod, model: Model, data: Data, draws: int | None
 ) -> tuple[Array, Status]:
     method, model = cast((method, model), data.readings.dtype)
-    *wrappers, kalman = _layers(method)
+    innermost = layers(method)[-1]
+    kalman = innermost if innermost.is_kalman else Centralized()
     runs, count = data.readings.shape[:-2], draws or 1
     numbers = math.prod(runs) * data.steps * (model.state_size + model.reading_size)
     chunks = -(-count // max(_CHUNK_NUMBERS // numbers, _FEWEST_DRAWS))
 
     def of_run(key: PRNGKeyArray, data: Data) -> tuple[Array, Status]:
+        linear, used = as_taken(method, model, data)
         smoothed = method.smooth(model, data)
-        used = _used(wrappers, smoothed.details, data.observed)
-        linear = _linear_model(method, model, data, smoothed)
+        if method.smoother_iterates:
+            run = _last_iteration(method.assumed_model(model), data, smoothed)
+            last = with_any_start(innermost, run.model)
+            linear, used = as_taken(last, run.model, changed(run.data, observed=used))
 
         def error(draw: Array) -> Array:
             return _smoother_error(jax.random.fold_in(key, draw), kalman, linear, used, data.steps)
@@ -163,39 +165,14 @@ def _sample(
     return jax.tree.map(lambda a: a.reshape(runs + a.shape[1:]), results)
 
 
-def _layers(method: AbstractMethod) -> list[AbstractMethod]:
-    """The wrappers, all of which must leave the posterior Gaussian, and then the Kalman filter."""
-    if isinstance(method, Assuming | Extended | Gated | Unscented):
-        return [method, *_layers(method.inner)]
-    if not isinstance(method, AbstractKalmanMethod | SquareRoot):
-        raise ValueError(
-            f"sample cannot use {type(method).__name__}, whose estimate is not the mean of a "
-            "Gaussian posterior. Leave method out, or pass a form of the Kalman filter, such as "
-            "SquareRoot()."
-        )
-    return [method]
-
-
-def _used(wrappers: list[AbstractMethod], details: Any, observed: Array | None) -> Array | None:
-    """The cells that the estimate with these `details` rests on."""
-    for wrapper in wrappers:
-        if isinstance(wrapper, Gated):
-            observed, details = details.used, details.inner
-    return observed
-
-
-def _linear_model(method: AbstractMethod, model: Model, data: Data, smoothed: Estimate) -> Model:
-    """The linear model under which `method` has found the `smoothed` covariances."""
-    assumed = method.assumed_model(model).window(0, data.steps)
-    if assumed.is_linear:
-        return assumed
-    if not any(isinstance(each, Extended) and each.iterations > 1 for each in _layers(method)):
-        return linear_run.as_filtered(method, model, data, method.filter(model, data))[0]
+def _last_iteration(model: Model, data: Data, smoothed: Estimate) -> linear_run.LinearRun:
+    """The linear run in which an iterated smoother has found the `smoothed` covariances."""
+    assumed = model.window(0, data.steps)
     # The iterations end on the smoothed states. The start and the noise of that path follow.
     path = linear_run.starting_path(assumed, smoothed)
     run, on_path = linear_run.along(path, assumed, data), changed(smoothed, mean=path.states)
     path = linear_run.smoothed_path(run, on_path, with_noise=not assumed.dynamics.additive)
-    return linear_run.along(path, assumed, data).model
+    return linear_run.along(path, assumed, data)
 
 
 def _smoother_error(
@@ -221,11 +198,9 @@ def _drawn_prior(draws: Draws, model: Model) -> AbstractPrior:
     def drawn(cov: Array) -> Array:
         return draws.initial(with_prior(model, unchecked_gaussian(jnp.zeros_like(cov[0]), cov)))
 
-    prior = model.prior
-    if isinstance(prior, Diffuse):
-        prior = initial_belief(model, prior, model.dtype)
+    prior = starting_belief(model)
     if not isinstance(prior, DiffuseBelief):
-        return unchecked_gaussian(drawn(model.initial.cov), model.initial.cov)
+        return unchecked_gaussian(drawn(prior.cov), prior.cov)
     P, part = prior.given.cov, prior.part
     root = matmul(part.sensitivity, part.whitener().T)
     given = unchecked_gaussian(drawn(P + matmul(root, root.T)), P)

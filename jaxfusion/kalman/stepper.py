@@ -27,6 +27,10 @@ from jaxfusion.types.method import AbstractMethod
 class AbstractStepper(AbstractMethod):
     """The half of `AbstractRecursiveMethod` that says what one step does."""
 
+    @property
+    def is_recursive(self) -> bool:
+        return True
+
     def init(self, model: Model) -> Any:
         """The state before the first step: any pytree of arrays."""
         return model.initial

@@ -52,6 +52,10 @@ class Assuming(AbstractWrapper):
             )
         return Assuming(self.model, prepare(self.method, self.model))
 
+    @property
+    def smoother_iterates(self) -> bool:
+        return self.inner.smoother_iterates
+
     def assumed_model(self, model: Model) -> Model:
         return self.inner.assumed_model(cast(self.model, model.dtype))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfusion.kalman.exact import AbstractKalmanMethod
 from jaxfusion.methods.nonlinear import Extended
+from jaxfusion.methods.shadowed import with_any_start
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models import checks
 from jaxfusion.models.model import Model, check_model, labels_of
@@ -28,7 +29,7 @@ def prepare(method: AbstractMethod | None, model: Model) -> AbstractMethod:
     labels_of(model).include(method)
     if not (model.is_linear or method.takes_functions):
         method = Extended(method)
-    return method.prepare(model)
+    return with_any_start(method.prepare(model), model)
 
 
 def with_fallback(

@@ -47,6 +47,10 @@ class AbstractDelegating(AbstractRecursiveMethod):
         return None if method is None else self.wrapping(method)
 
     @property
+    def is_recursive(self) -> bool:
+        return self.inner.is_recursive
+
+    @property
     def has_own_dynamics(self) -> bool:
         return self.inner.has_own_dynamics
 
@@ -98,3 +102,8 @@ class AbstractDelegating(AbstractRecursiveMethod):
     def linearize(self, *args: Any) -> Any:
         """A `Rule` of `kalman.linearize`."""
         return rule_of(self.inner)(*args)
+
+
+def layers(method: AbstractMethod) -> list[AbstractMethod]:
+    """The wrappers from the outside in, and then the method within them all."""
+    return [method, *layers(method.inner)] if isinstance(method, AbstractDelegating) else [method]

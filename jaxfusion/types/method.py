@@ -77,6 +77,16 @@ class AbstractMethod(eqx.Module):
         return False
 
     @property
+    def is_recursive(self) -> bool:
+        """Whether it can be run one step at a time."""
+        return False
+
+    @property
+    def smoother_iterates(self) -> bool:
+        """Whether `smooth` linearises a nonlinear model again, along the smoothed path."""
+        return False
+
+    @property
     def has_own_dynamics(self) -> bool:
         """Whether it moves the state by other dynamics than those of `assumed_model`, so that only
         its own steps can predict."""

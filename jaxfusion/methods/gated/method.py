@@ -98,6 +98,10 @@ class Gated(AbstractWrapper):
     def shift_invariant(self) -> bool:
         return self.inner.shift_invariant
 
+    @property
+    def smoother_iterates(self) -> bool:
+        return self.inner.smoother_iterates
+
     def causal(self, estimate: Estimate) -> Estimate:
         return self.inner.causal(dataclasses.replace(estimate, details=estimate.details.inner))
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfusion.kalman.predictions import predict_readings
 from jaxfusion.kalman.step import Step, StepResult
-from jaxfusion.methods.delegating import AbstractDelegating
+from jaxfusion.methods.delegating import layers
 from jaxfusion.methods.imm.method import AfterSwitch
 from jaxfusion.methods.nonlinear.step import linearized_for
 from jaxfusion.methods.wrapper import AbstractWrapper
@@ -45,11 +45,10 @@ class ModePrediction(NamedTuple):
 
 def by_mode(method: Any, state: Any, step: Step) -> list[ModePrediction]:
     """The predictions in the predicted `state` of an `IMM`, or of wrappers around one."""
-    while isinstance(method, AbstractDelegating):
-        method = method.inner
+    imm: Any = layers(method)[-1]
     parts = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AfterSwitch))
     (own,) = (part for part in parts if isinstance(part, AfterSwitch))
-    rows = zip(own.log_probabilities, method.mode_steps(step), own.states, strict=True)
+    rows = zip(own.log_probabilities, imm.mode_steps(step), own.states, strict=True)
     return [ModePrediction(log_c, inner, each, now) for log_c, (inner, now), each in rows]
 
 

@@ -119,6 +119,10 @@ class Multiscale(AbstractWrapper):
         self.constraints = Constraints(matrix, value, inequalities, lower, upper, weight)
         self.method, self.block, self.wavelet = method, int(block), wavelet
 
+    @property
+    def is_recursive(self) -> bool:
+        return False
+
     def bind(self, model: Model) -> AbstractRecursiveMethod:
         raise ValueError(
             "Multiscale waits for the end of each block, so it cannot update one step at a time. "

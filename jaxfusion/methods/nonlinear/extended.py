@@ -67,6 +67,10 @@ class Extended(AbstractLinearizing):
         checks.check_count(iterations, "iterations")
         self.iterations = int(iterations)
 
+    @property
+    def smoother_iterates(self) -> bool:
+        return self.iterations > 1
+
     def linearize(self, *args: Any) -> Linear:
         """The function's value and Jacobian at the mean."""
         return jacobian(*args)

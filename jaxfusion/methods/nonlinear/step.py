@@ -21,6 +21,7 @@ from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.whitened import Whitened
 from jaxfusion.linalg.small import SMALL
 from jaxfusion.methods.delegating import AbstractDelegating
+from jaxfusion.methods.shadowed import with_any_start
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.angles import wrap
 from jaxfusion.models.model import Model, labels_of
@@ -84,7 +85,7 @@ class AbstractLinearizing(AbstractDelegating):
         jax.eval_shape(
             with_unknown_matrices, model.dynamics.linear_part.transition, model.sensor_matrix
         )
-        return self.wrapping(check_recursive(prepared[0]))
+        return self.wrapping(with_any_start(check_recursive(prepared[0]), model))
 
     def bind(self, model: Model) -> AbstractRecursiveMethod:
         unbound = check_recursive(self._unbound or self.inner)
