@@ -81,14 +81,25 @@ def test_exact_methods(name, dtype):
 @both_dtypes
 @pytest.mark.parametrize("rule", ["optimal", "scalar", "intersection", "naive", "information"])
 def test_track_fusion(rule, dtype):
-    # With a shared noise, the exact optimal weights draw on differences between the tracks that are
-    # below round-off. The rule leaves those out, and reports the covariance that it then has.
-    options = {"independent": True} if rule in ("optimal", "scalar") else {}
+    options = {"independent": True} if rule == "optimal" else {}
     method = jf.TrackFusion(rule, weights=np.ones(2, dtype) if rule == "intersection" else None)
     estimate = run_all(lambda *given: jf.filter(*given, method, throw=False), dtype, **options)
     # Scalar weights add the variances of all states, so mixed units do make a model badly scaled.
     expected = exact(extended.fused, dtype, rule, **options)
     assert_right_or_told(estimate, expected, any_units=rule != "scalar")
+
+
+@slow
+@both_dtypes
+def test_optimal_track_fusion_with_a_shared_noise(dtype):
+    # The exact weights draw on differences between the tracks that are below round-off. Far below
+    # it nothing shows of them, so the limit of 2% is on the standard deviations.
+    estimate = run_all(lambda *given: jf.filter(*given, jf.TrackFusion(), throw=False), dtype)
+    expected, untold = exact(extended.fused, dtype, "optimal"), estimate.status.ok
+    std = np.sqrt(expected.cov.diagonal(0, -2, -1))[untold]
+    assert untold[: COUNT // 4].mean() >= 0.96
+    assert (abs(estimate.mean - expected.mean)[untold] <= 0.5 * std).all()
+    assert (abs(estimate.std[untold] / std - 1) <= 0.02).all()
 
 
 @slow

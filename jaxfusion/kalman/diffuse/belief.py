@@ -39,7 +39,6 @@ from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.model import Model
-from jaxfusion.models.noise import AbstractNoise
 from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import cast, map_steps
@@ -248,16 +247,10 @@ def _resolution(model: Model) -> Float[Array, " state"]:
     def largest(array: Array, rank: int) -> Array:
         return array.max(0) if array.ndim > rank else array
 
-    def variances(noise: AbstractNoise) -> Array:
-        parts = noise.structure(m)
-        own = jnp.concatenate([diagonal(stack).ravel() for stack in parts.stacks])
-        order = np.argsort(np.concatenate([rows.ravel() for rows in parts.rows]))
-        return own[order] + (parts.loading**2 * diagonal(parts.shared_cov)).sum(-1)
-
     H, F = jnp.abs(model.sensor_matrix), largest(jnp.abs(model.dynamics.transition), 2)
     q = diagonal(model.dynamics.process_cov)
     moving = (H**2 * q[..., None, :]).sum(-1)
-    variance = map_steps(variances, model.noise) + moving
+    variance = map_steps(lambda noise: noise.structure(m).variances, model.noise) + moving
     weight = largest(jnp.where(variance > 0, lax.rsqrt(variance), 0), 1)
     gain = (largest(H, 2) * jnp.where(weight > 0, weight, 1)[:, None]).max(0)
     # A state that no sensor reads is noticed through those that it drives. It may drive them for

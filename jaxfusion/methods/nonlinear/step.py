@@ -21,6 +21,7 @@ from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.whitened import Whitened
 from jaxfusion.linalg.small import SMALL
 from jaxfusion.methods.delegating import AbstractDelegating
+from jaxfusion.methods.nonlinear.rounding import with_function_error
 from jaxfusion.methods.shadowed import with_any_start
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.angles import wrap
@@ -92,6 +93,10 @@ class AbstractLinearizing(AbstractDelegating):
         bound = _bound(unbound, model.linear_part)
         return changed(self, method=bound, _unbound=unbound, _angles=model.dynamics.angles)
 
+    def _gain(self, states: int) -> float:
+        """How many times `linearize` magnifies the rounding of a function's values."""
+        return 1.0
+
     def init(self, model: Model) -> Any:
         return self.inner.init(model.linear_part)
 
@@ -113,6 +118,7 @@ class AbstractLinearizing(AbstractDelegating):
         linear = Step(model, row, step.moves, state.motion)
         method = _bound(self._unbound or self.inner, model)
         updated, result = method.update_alone(state.inner, linear)
+        result = with_function_error(result, linear, step.model.noise, self._gain(model.state_size))
         return updated, result._replace(code=jnp.maximum(result.code, code), motion=state.motion)
 
     def belief(self, state: Any) -> Gaussian:

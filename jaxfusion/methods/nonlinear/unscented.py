@@ -69,6 +69,10 @@ class Unscented(AbstractLinearizing):
             raise ValueError(f"alpha is {alpha}. Give a number above zero, such as 1.")
         self.alpha, self.beta, self.kappa = float(alpha), float(beta), float(kappa)
 
+    def _gain(self, states: int) -> float:
+        outer = states / (self.alpha**2 * (states + self.kappa))  # The weight of all but the mean.
+        return outer + abs(1 - outer)
+
     def linearize(
         self, function: Callable[[Array], Array], around: Gaussian, angles: Angles, turning: Angles
     ) -> Linear:

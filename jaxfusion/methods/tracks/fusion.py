@@ -11,21 +11,18 @@ from jaxtyping import Array, Float
 
 from jaxfusion.kalman.predict import predict
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
-from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.step import Step, StepResult
-from jaxfusion.linalg.small import diagonal
-from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.methods.tracks import rules
 from jaxfusion.methods.tracks.arguments import as_weights, check_weights
 from jaxfusion.methods.tracks.local import (
     Bank,
     Blocks,
-    LocalUpdate,
     bank_of,
     by_sensor,
     update_cross_covs,
     update_tracks,
 )
+from jaxfusion.methods.tracks.rounding import fusion_rounding
 from jaxfusion.models.labels import Labels, Record, labels_field
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
@@ -169,26 +166,10 @@ class TrackFusion(AbstractRecursiveMethod):
         joint_cov, names = joint_cov if self.joint else None, step.model.sensor_names
         details = LocalTracks(tracks.mean, tracks.cov, joint_cov, fused.weights, names)
         state = _TracksState(tracks, cross_covs, unchecked_gaussian(fused.mean, fused.cov))
-        rounding = self._rounding(*lax.stop_gradient((update, cross_covs, fused)))
+        rounding = fusion_rounding(self.rule, *lax.stop_gradient((update, cross_covs, fused)))
         return state, StepResult(
             fused.mean, fused.cov, code=code, details=details, rounding=rounding
         )
-
-    def _rounding(self, update: LocalUpdate, cross_covs: Any, fused: rules.FusedTrack) -> Rounding:
-        """The errors of the local updates, and of fusion, which subtracts the local variances."""
-        eps, tracks = epsilon(fused.mean), update.track
-        variances = jnp.abs(diagonal(tracks.cov))
-        error = 4 * eps * variances.max(0)
-        if self.rule == "scalar":
-            # The weights are ratios of differences of traces. If one state's variance swamps those,
-            # they are round-off, and move each state by a share of how far its tracks are `apart`.
-            apart = jnp.abs(variances + variances[0] - 2 * diagonal(cross_covs[0])).max(0)
-            share = jnp.minimum(error.sum() / jnp.where(apart.any(), apart.sum(), 1), 1)
-            error += 2 * share * jnp.sqrt(apart) * jnp.sqrt(variances.max(0))
-        own = Rounding(jnp.zeros_like(fused.mean), error)
-        # Local errors are not carried from step to step, so they get a wider margin instead.
-        local = update.rounding._replace(variance=4 * update.rounding.variance)
-        return own.plus_share_of(local, tracks.cov, fused.cov)
 
     def belief(self, state: _TracksState) -> Gaussian:
         return state.fused

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfusion.linalg.products import diagonal
 from jaxfusion.linalg.small import matmul, semidefinite_root, symmetrize
 from jaxfusion.linalg.tolerances import agreement_tolerance
 from jaxfusion.models import checks
@@ -44,6 +45,13 @@ class Structure(NamedTuple):
         """`R = D`, with no shared disturbance."""
         readings, dtype = sum(index.size for index in rows), jnp.result_type(*stacks)
         return cls(tuple(stacks), rows, jnp.zeros((readings, 0), dtype), jnp.zeros((0, 0), dtype))
+
+    @property
+    def variances(self) -> Float[Array, " reading"]:
+        """The diagonal of `R`, without the terms between different shared disturbances."""
+        own = jnp.concatenate([diagonal(stack).ravel() for stack in self.stacks])
+        order = np.argsort(np.concatenate([rows.ravel() for rows in self.rows]))
+        return own[order] + (self.loading**2 * diagonal(self.shared_cov)[None]).sum(-1)
 
 
 class AbstractNoise(eqx.Module):
