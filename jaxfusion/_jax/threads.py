@@ -6,8 +6,9 @@ A compiled loop uses one core, but it releases Python's lock. So several threads
 import collections
 import contextlib
 import contextvars
+import operator
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Integral
 from typing import Any, TypeVar
@@ -48,7 +49,7 @@ def usable_cores() -> int:
 
 
 def map_on_threads(
-    function: Callable[[Chunk], Result], chunks: Sequence[Chunk], threads: int | None = None
+    function: Callable[[Chunk], Result], chunks: Iterable[Chunk], threads: int | None = None
 ) -> Generator[Result, None, None]:
     """Yield `function` of each chunk, in order. By default `set_threads` decides on `threads`.
 
@@ -56,7 +57,8 @@ def map_on_threads(
     its chunk's turn. After that, or an interrupt, no further chunk is started. Not for use in a
     trace, which belongs to one thread.
     """
-    threads = min(threads or _chosen or usable_cores(), len(chunks))
+    threads = threads or _chosen or usable_cores()
+    threads = min(threads, operator.length_hint(chunks, threads))
     if threads <= 1:
         yield from map(function, chunks)
         return

@@ -1,6 +1,6 @@
 """Drawing the initial state, the noises and the dropouts of a run."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -32,21 +32,22 @@ class Draws(eqx.Module):
     """All that is random in one run. A block of its steps can be drawn without the others.
 
     Attributes:
-        steps: The length of the whole run.
+        steps: The length of the whole run. It may be traced if the key `is_counter_based`.
         float64: Whether the normal variates have float64 resolution.
     """
 
     initial_key: PRNGKeyArray
     noise_key: PRNGKeyArray
     dropout_key: PRNGKeyArray
-    steps: int = eqx.field(static=True)
+    steps: Any
     float64: bool = eqx.field(static=True)
 
-    def __init__(self, key: PRNGKeyArray, steps: int, float64: bool) -> None:
+    def __init__(self, key: PRNGKeyArray, steps: Any, float64: bool) -> None:
         if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key)
-        self.initial_key, self.noise_key = jax.random.split(key)
-        self.dropout_key = jax.random.split(key, 3)[2]
+        self.initial_key, self.noise_key, self.dropout_key = jax.random.split(key, 3)
+        if not variates.is_counter_based(key):  # The first keys then depend on how many there are.
+            self.initial_key, self.noise_key = jax.random.split(key)
         self.steps, self.float64 = steps, float64
 
     def initial(self, model: Model) -> Float[Array, " state"]:
@@ -57,8 +58,9 @@ class Draws(eqx.Module):
 
     def noise(self, model: Model, rows: Rows) -> Noise:
         """The noise of these rows, to which the model's per-step arrays must have been cut."""
-        p, m = model.dynamics.noise_size, model.reading_size
-        width = p + (model.noise.normals_needed(m) if model.cross_cov is None else m)
+        if isinstance(self.steps, int):
+            check_length(model, self.steps)
+        width = _normals_per_step(model)
         normals = self._normals(self.noise_key, self._part(rows, width))
         normals = normals.reshape(len(rows), width)
         process, reading = kernel(
@@ -82,11 +84,20 @@ class Draws(eqx.Module):
 
     def _part(self, rows: Rows, width: int) -> Part:
         """Where `rows` lie in a flattened array of shape `(steps, width)`."""
-        if self.steps * width > np.iinfo(np.uint32).max:
-            raise ValueError(
-                f"A run of {self.steps:,} steps needs over 2^32 random numbers. Use shorter runs."
-            )
         return Part(rows[0] * width, len(rows) * width, self.steps * width)
+
+
+def check_length(model: Model, steps: int) -> None:
+    """Raise unless the random numbers of a run can be counted in 32 bits."""
+    if steps * max(_normals_per_step(model), len(model.sensor_names)) > np.iinfo(np.uint32).max:
+        raise ValueError(
+            f"A run of {steps:,} steps needs over 2^32 random numbers. Use shorter runs."
+        )
+
+
+def _normals_per_step(model: Model) -> int:
+    p, m = model.dynamics.noise_size, model.reading_size
+    return p + (model.noise.normals_needed(m) if model.cross_cov is None else m)
 
 
 def _correlated(model: Model, normals: Array) -> tuple[Array, Array]:

@@ -9,14 +9,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxfusion._jax.devices import on_run_mesh, place, run_mesh
+from jaxfusion._jax.devices import on_run_mesh, run_mesh
 from jaxfusion._jax.host import is_tracing
 from jaxfusion._progress import progress_bar
+from jaxfusion._warnings import warn
 from jaxfusion.api.inputs import as_inputs, check_steps
-from jaxfusion.evaluation import totals
+from jaxfusion.evaluation import programs, totals
 from jaxfusion.evaluation.scores import Study, Sums, scores_of
 from jaxfusion.evaluation.simulation import check_normals
-from jaxfusion.evaluation.trial import Experiment, can_go_by_blocks
+from jaxfusion.evaluation.trial import Experiment, Source, can_go_by_blocks
 from jaxfusion.methods.choice import prepare
 from jaxfusion.models import checks
 from jaxfusion.models.labels import Readings, arrange, without_labels
@@ -47,12 +48,15 @@ def monte_carlo(
     of runs and a block of steps at a time, so memory does not grow with runs times steps. Neither
     the chunks nor the devices change the result beyond rounding.
 
+    Outside `jax.jit`, each method is compiled by itself, for any numbers of runs and steps, and the
+    chunks are divided among the CPU's cores: see `set_threads`.
+
     It works under `jax.jit`, `jax.vmap` and `jax.grad`, so a design can be tuned by its simulated
     error. The key, the model, the methods' arrays and the inputs may be traced.
 
     A chunk holds whole runs, and so fewer of them, for `ParallelScan`, `Multiscale`, a method that
-    defines its own `filter`, or a key that is not of JAX's default kind. A gradient also stores the
-    filter's state at the start of each block.
+    defines its own `filter`, or a key that is not of JAX's default kind. Such a study compiles
+    for each number of steps. A gradient also stores the filter's state at the start of each block.
 
     Args:
         key: A JAX random key.
@@ -69,8 +73,9 @@ def monte_carlo(
         mesh: The devices to use. By default those of `jax.set_mesh`, or else all, on all hosts,
             which must all make this call. A traced study uses one device unless it has a mesh.
         progress: Whether to show a bar. By default in a terminal or notebook, unless traced.
-        throw: Whether a failed run raises. If not, it is counted and left out of that method's
-            scores at every step, and the compiled program never calls the host.
+        throw: Whether a failed run raises, and outside `jax.jit`, whether lost digits give a
+            warning. If not, a failed run is counted and left out of that method's scores at every
+            step, and the compiled program never calls the host.
 
     Example:
         ```python
@@ -91,13 +96,11 @@ def monte_carlo(
     named, runs = _prepare(methods, model), int(runs)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
     experiment = Experiment(
-        jax.random.key_data(key),
+        Source(jax.random.key_data(key), jax.random.key_impl(key), bool(float64_normals)),
         *without_labels((model, tuple(named.values()))),
         as_inputs(model, inputs, steps),
         _as_dropout(dropout, model),
-        generator=jax.random.key_impl(key),
         steps=int(steps),
-        float64_normals=bool(float64_normals),
         by_blocks=can_go_by_blocks(key, tuple(named.values())),
     )
     if not is_tracing() and checks.is_concrete(experiment):
@@ -121,28 +124,22 @@ def _from_host(
     *,
     mesh: Mesh | None,
 ) -> list[Sums]:
-    """The sums of each method, from one compiled call for each chunk. They add up in float64."""
-    mesh = run_mesh(mesh)
-    cpu = mesh.devices.flat[0].platform == "cpu"
-    sizes = totals.choose_sizes(experiment, -(-runs // mesh.size), chunk_size, cpu)
-    placed, stride = place(experiment, mesh), sizes.chunk * mesh.size
-
-    def begin(start: int) -> Any:
-        span = place(np.array([start, runs], np.uint32), mesh)
-        return totals.of_chunk(placed, span, sizes, mesh) if start < runs else None
-
+    """The sums of each method. Those of the chunks add up in float64, always in the same order."""
     sums = [Sums(*np.zeros(len(Sums._fields)))] * len(names)
+    sensors, warnings = experiment.model.sensor_names, {}
     with progress_bar("Monte Carlo", runs, progress) as advance:
-        running = begin(0)
-        for start in range(0, runs, stride):
-            # Start the next chunk before waiting for this one.
-            current, running = running, begin(start + stride)
-            parts, failures = jax.device_get(current)
-            for name, failure in zip(names, failures, strict=True):
+        for chunk, outcomes in programs.by_chunk(experiment, runs, chunk_size, run_mesh(mesh)):
+            for name, (_, failure, warning) in zip(names, outcomes, strict=True):
                 if throw and failure.code.any():
-                    raise _error(name, failure, start, experiment.model.sensor_names)
+                    message = _describe(f"{name!r} failed", failure, chunk, sensors)
+                    raise FilterError(f"{message} Pass throw=False to leave such runs out.")
+                if throw and warning.code.any() and name not in warnings:
+                    warnings[name] = _describe(f"{name!r} lost digits", warning, chunk, sensors)
+            parts = [outcome.sums for outcome in outcomes]
             sums = jax.tree.map(lambda total, part: total + part.astype(float), sums, parts)
-            advance(min(stride, runs - start))
+            advance(len(chunk))
+    for message in warnings.values():
+        warn(message)
     return sums
 
 
@@ -162,13 +159,11 @@ def _traced(
     return [raise_on_failure(each, Status(*failure, sensors)) for each, failure in pairs]
 
 
-def _error(name: str, failures: Event, start: int, sensors: tuple[str, ...]) -> FilterError:
-    run = int(np.argmax(failures.code != 0))
-    return FilterError(
-        f"Method {name!r} failed in run {start + run}. "
-        f"{Status(failures.code[run], failures.step[run], sensors).message} "
-        "Pass throw=False to leave such runs out."
-    )
+def _describe(what: str, events: Event, runs: range, sensors: tuple[str, ...]) -> str:
+    """The message for the first of these runs that has an event."""
+    i = int(np.argmax(events.code != 0))
+    status = Status(events.code[i], events.step[i], sensors)
+    return f"Method {what} in run {runs[i]}. {status.message}"
 
 
 def _prepare(methods: Any, model: Model) -> dict[str, AbstractMethod]:

@@ -1,4 +1,4 @@
-"""Adding up the scores of a study's runs: in chunks, over devices, and without the runs that fail.
+"""A study under `jax.jit` or `jax.grad`: one program that adds up the scores of all its runs.
 
 The runs of a chunk are filtered side by side, a block of steps at a time. Only that much is stored.
 """
@@ -6,7 +6,7 @@ The runs of a chunk are filtered side by side, a block of steps at a time. Only 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,48 +18,15 @@ from jaxtyping import Array, Bool, UInt32
 
 from jaxfusion._jax import loops
 from jaxfusion._jax.broadcasting import allow_rank_promotion
+from jaxfusion._jax.side_by_side import CHUNK
 from jaxfusion.evaluation.scores import Sums
-from jaxfusion.evaluation.trial import CHUNK, Experiment, trial
+from jaxfusion.evaluation.sizes import Sizes, fitted_sizes
+from jaxfusion.evaluation.trial import Experiment, trial
 from jaxfusion.models.steps import cast
 from jaxfusion.types.status import Event
 
 # For each method, its sums over some runs, and the failure of each of those runs.
 Totals = tuple[list[Sums], list[Event]]
-
-
-class _Budget(NamedTuple):
-    """The numbers that an array of a block may hold, and the fewest steps and runs in it."""
-
-    numbers: int
-    steps: int
-    runs: int
-
-
-# A CPU is fastest while a block stays in its cache, and an accelerator when it has many runs. With
-# fewer steps or runs than these, the work that they share would dominate.
-_CPU_BLOCKS, _ACCELERATOR_BLOCKS = _Budget(300_000, 40, 32), _Budget(2**24, 10, 32)
-_CPU_WHOLE_RUNS, _ACCELERATOR_WHOLE_RUNS = _Budget(2**19, 1, 8), _Budget(2**26, 1, 8)
-
-
-class Sizes(NamedTuple):
-    """The runs in one device's chunk, and the most steps in a block."""
-
-    chunk: int
-    block: int
-
-
-def choose_sizes(experiment: Experiment, runs: int, chunk_size: int | None, cpu: bool) -> Sizes:
-    """The sizes for a device that has `runs` to do. `chunk_size` is the user's choice, if any."""
-    per_step = experiment.model.reading_size + experiment.model.state_size**2
-    if experiment.by_blocks:
-        budget = _CPU_BLOCKS if cpu else _ACCELERATOR_BLOCKS
-        steps = min(budget.steps, experiment.steps)
-    else:
-        budget = _CPU_WHOLE_RUNS if cpu else _ACCELERATOR_WHOLE_RUNS
-        steps = experiment.steps
-    most = max(budget.numbers // (steps * per_step), budget.runs)
-    chunk = int(min(chunk_size or 2 ** int(np.log2(most)), runs))
-    return Sizes(chunk, min(max(budget.numbers // (chunk * per_step), steps), experiment.steps))
 
 
 @eqx.filter_jit
@@ -70,7 +37,9 @@ def of_all_runs(experiment: Experiment, runs: int, chunk_size: int | None, mesh:
 
     def add_up(sizes: Sizes) -> Totals:
         def add_chunk(totals: list[Sums], start: Array) -> Totals:
-            sums, failures = of_chunk(experiment, jnp.array([start, runs], jnp.uint32), sizes, mesh)
+            sums, failures = _of_chunk(
+                experiment, jnp.array([start, runs], jnp.uint32), sizes, mesh
+            )
             return jax.tree.map(jnp.add, totals, sums), failures
 
         starts = np.arange(0, runs, sizes.chunk * devices, dtype=np.uint32)
@@ -80,19 +49,16 @@ def of_all_runs(experiment: Experiment, runs: int, chunk_size: int | None, mesh:
         return totals, jax.tree.map(lambda a: a.ravel()[:runs], failures)
 
     on_cpu, elsewhere = (
-        choose_sizes(experiment, -(-runs // devices), chunk_size, cpu) for cpu in (True, False)
+        fitted_sizes(experiment, -(-runs // devices), chunk_size, cpu) for cpu in (True, False)
     )
     if on_cpu == elsewhere:
         return add_up(on_cpu)
     return lax.platform_dependent(cpu=lambda: add_up(on_cpu), default=lambda: add_up(elsewhere))
 
 
-@eqx.filter_jit
-@allow_rank_promotion()
-def of_chunk(experiment: Experiment, span: UInt32[Array, " 2"], sizes: Sizes, mesh: Any) -> Totals:
+def _of_chunk(experiment: Experiment, span: UInt32[Array, " 2"], sizes: Sizes, mesh: Any) -> Totals:
     """The totals of the runs from `span[0]` on, a chunk on each device, but short of `span[1]`."""
-    dtype = jnp.result_type(*jax.tree.leaves((experiment.model, experiment.inputs)))
-    arrays, rest = eqx.partition(cast(experiment, dtype), eqx.is_array)
+    arrays, rest = eqx.partition(cast(experiment, experiment.dtype), eqx.is_array)
 
     def on_device(arrays: Experiment, span: Array, device: Any) -> Totals:
         runs = span[0] + (device * sizes.chunk + jnp.arange(sizes.chunk)).astype(jnp.uint32)
@@ -174,7 +140,7 @@ def _frozen_unless(condition: Array, tree: Any) -> Any:
 def _one_pass(
     experiment: Experiment, runs: Array, counts: Bool[Array, "run method"], block: int
 ) -> Totals:
-    one: Callable[..., Totals] = functools.partial(trial, experiment, block=block)
+    one: Callable[..., Totals] = functools.partial(trial, experiment, size=block)
     return jax.vmap(one, out_axes=(None, 0), axis_name=CHUNK)(runs, counts)
 
 

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxfusion._jax.loops import kernel
+from jaxfusion._jax.side_by_side import CHUNK
 from jaxfusion.evaluation import variates
 from jaxfusion.evaluation.draws import Draws, Noise, Rows
 from jaxfusion.evaluation.scores import Sums
 from jaxfusion.evaluation.simulation import respond
 from jaxfusion.kalman import driver
-from jaxfusion.kalman.predict import motion_of, moving_steps
+from jaxfusion.kalman.predict import motion_of
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.linalg.small import diagonal, matvec, semidefinite_whitener
 from jaxfusion.linalg.tolerances import rank_margin
@@ -29,23 +30,37 @@ from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Event, Status
 
-# The name of the `vmap` axis of the runs that are scored together.
-CHUNK = "chunk"
+
+@final
+class Source(eqx.Module):
+    """Where the random numbers of a study come from."""
+
+    key_data: UInt32[Array, " word"]
+    generator: Any = eqx.field(static=True)
+    float64_normals: bool = eqx.field(static=True)
+
+    def draws(self, run: UInt32[Array, ""], steps: Any) -> Draws:
+        """Those of one run."""
+        key = jax.random.wrap_key_data(self.key_data, impl=self.generator)
+        return Draws(jax.random.fold_in(key, run), steps, self.float64_normals)
 
 
 @final
 class Experiment(eqx.Module):
     """What the runs of a study have in common: the checked arguments of `monte_carlo`."""
 
-    key_data: UInt32[Array, " word"]
+    source: Source
     model: Model
     methods: tuple[AbstractMethod, ...]
     inputs: Float[Array, "time input"] | None
     dropout: Float[Array | np.ndarray, " sensor"] | None
-    generator: Any = eqx.field(static=True)
     steps: int = eqx.field(static=True)
-    float64_normals: bool = eqx.field(static=True)
     by_blocks: bool = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That in which the study is computed."""
+        return jnp.result_type(*jax.tree.leaves((self.model, self.inputs)))
 
 
 def can_go_by_blocks(key: Array, methods: tuple[AbstractMethod, ...]) -> bool:
@@ -60,19 +75,35 @@ def can_go_by_blocks(key: Array, methods: tuple[AbstractMethod, ...]) -> bool:
     return variates.is_counter_based(key) and all(map(is_recursive, methods))
 
 
-class _Block(NamedTuple):
-    """Some steps of the true run. `before` is the state before the first of them."""
+class Block(NamedTuple):
+    """Some consecutive `rows` of a run, and what was drawn for them. The rest is as in `Data`."""
 
     rows: Rows
+    padding: Bool[Array, " time"] | None
     model: Model
-    before: Float[Array, " state"]
+    inputs: Float[Array, "time input"] | None
     noise: Noise
+    observed: Bool[Array, "time reading"] | None
+
+
+class Truth(NamedTuple):
+    """The true run in a block. `before` is the state before its first step."""
+
+    before: Float[Array, " state"]
     states: Float[Array, "time state"]
-    data: Data
+    readings: Float[Array, "time reading"]
+
+
+class Errors(NamedTuple):
+    """How a method did in a block: its errors, the covariances that it claims, and its status."""
+
+    error: Float[Array, "time state"]
+    cov: Float[Array, "time state state"]
+    status: Status
 
 
 @final
-class _Filter(eqx.Module):
+class Filter(eqx.Module):
     """A method, set up for one run.
 
     Subtracting the state from its estimate loses all digits once the state is large. So where it
@@ -95,74 +126,122 @@ class _Filter(eqx.Module):
 
 
 def trial(
-    experiment: Experiment, run: UInt32[Array, ""], counts: Bool[Array, " method"], block: int
+    experiment: Experiment, run: UInt32[Array, ""], counts: Bool[Array, " method"], size: int
 ) -> tuple[list[Sums], list[Event]]:
     """For each method, its scores summed over the axis `CHUNK`, and its failure in this run.
 
-    A run is left out of a method's sums if `counts` says so, and from the block of its failure on.
+    This is the whole run in one program, in blocks of `size`. `programs` has the same in several.
     """
     model, steps = experiment.model, experiment.steps
-    key = jax.random.wrap_key_data(experiment.key_data, impl=experiment.generator)
-    draws = Draws(jax.random.fold_in(key, run), steps, experiment.float64_normals)
+    draws = experiment.source.draws(run, steps)
     deviation = draws.initial(model)
-    filters = [_set_up(method, experiment, deviation) for method in experiment.methods]
+    by_blocks = experiment.by_blocks
+    started = [set_up(method, model, steps, by_blocks, deviation) for method in experiment.methods]
 
-    def advance(carry: Any, now: Any) -> tuple[Any, list[Sums]]:
-        # `progress` has each method's state and first failure.
-        (before, progress), (rows, model, moves, inputs, filters) = carry, now
-        noise = draws.noise(model, rows)
-        truth = respond(model, before, noise, inputs, moves)
-        dropout = experiment.dropout
-        observed = None if dropout is None else draws.observed(model, rows, dropout)
-        data = Data(truth.readings, observed, inputs)
-        true_block = _Block(rows, model, before, noise, truth.states, data)
+    def advance_all(carry: Any, now: Any) -> tuple[Any, list[Sums]]:
+        # `progress` has each method's state and status.
+        (before, progress), (*given, filters) = carry, now
+        block = draw(draws, experiment.dropout, *given)
+        truth = follow(block, before)
         after, sums = [], []
-        for each, (state, failure), counted in zip(filters, progress, counts, strict=True):
-            state, error, cov, status = _errors(each, state, true_block)
-            failure = failure.where(failure.code != 0, status.failure)
-            after.append((state, failure))
-            sums.append(_sums(error, cov, counted & (failure.code == 0)))
+        for each, (state, status), counted in zip(filters, progress, counts, strict=True):
+            state, errors = advance(each, state, block, truth)
+            status, part = score(errors, status, counted)
+            after.append((state, status))
+            sums.append(part)
         return (truth.states[-1], after), sums
 
-    states = [each.method.init(each.model) if experiment.by_blocks else None for each in filters]
-    start = model.initial.mean + deviation, [(state, Status.success().failure) for state in states]
+    start = model.initial.mean + deviation, [(state, Status.success()) for _, state in started]
     rows = jnp.arange(steps, dtype=jnp.uint32)
-    by_step = (rows, model, moving_steps(model, steps), experiment.inputs, filters)
-    if block < steps:
-        (_, end), sums = scan_blocks(advance, start, by_step, size=block)
+    by_step = rows, model, experiment.inputs, [each for each, _ in started]
+    (_, end), sums = scan_blocks(advance_all, start, by_step, size=size)
+    return sums, [status.failure for _, status in end]
+
+
+def draw(draws: Draws, dropout: Any, rows: Rows, model: Model, inputs: Array | None) -> Block:
+    """The block of these rows, to which the model and the inputs have been cut."""
+    observed = None if dropout is None else draws.observed(model, rows, dropout)
+    padding = None if isinstance(draws.steps, int) else rows >= draws.steps
+    return Block(rows, padding, model, inputs, draws.noise(model, rows), observed)
+
+
+def follow(block: Block, before: Float[Array, " state"]) -> Truth:
+    """The true states and readings of a block."""
+    moves = _moves(block.model, block.rows)
+    found = respond(block.model, before, block.noise, block.inputs, moves)
+    return Truth(before, found.states, found.readings)
+
+
+def set_up(
+    method: Any, true: Model, steps: int, by_blocks: bool, deviation: Array
+) -> tuple[Filter, Any]:
+    """The filter for a run whose initial state is its mean plus `deviation`, and its state."""
+    model, wrong, moving = true, None, _can_move(method, true)
+    if moving:
+        if isinstance(method, Assuming):
+            method, wrong = method.inner, method.model.window(0, steps)
+        bias = 0 if wrong is None else wrong.initial.mean - true.initial.mean
+        model = _model_of_errors(true if wrong is None else wrong, bias - deviation)
+    state = None
+    if by_blocks:
+        method, model = driver.bind(method, model, steps)
+        state = jax.tree.map(jnp.asarray, method.init(model))
+    return Filter(method, model, wrong, moving, by_blocks), state
+
+
+def needs_only_noise(method: Any, true: Model) -> bool:
+    """Whether `advance` can do without the `Truth` for this method."""
+    return _can_move(method, true) and not isinstance(method, Assuming)
+
+
+def advance(each: Filter, state: Any, block: Block, truth: Any) -> tuple[Any, Errors]:
+    """The method's state after a block, and how it did."""
+    if each.moving:
+        data, lag = _in_moving_coordinates(block, truth, each.assumed)
     else:
-        (_, end), sums = advance(start, by_step)
-    return sums, [failure for _, failure in end]
+        data = Data(truth.readings, block.observed, block.inputs, padding=block.padding)
+    if each.by_blocks:
+        first = block.rows[0].astype(jnp.int32)
+        steps = each.method.make_steps(each.model, data, _moves(each.model, block.rows))
+        state, results = driver.run_block(each.method, state, steps, first)
+        status = driver.first_failure(results, first, data)
+    else:
+        results = each.method.filter(each.model, data)
+        status = results.status.naming(())
+    if each.moving:
+        return state, Errors(results.mean - lag, results.cov, status)
+    error = wrap(results.mean - truth.states, block.model.dynamics.angles)
+    return state, Errors(error, results.cov, status)
 
 
-def _set_up(method: Any, experiment: Experiment, deviation: Array) -> _Filter:
-    """The filter for a run whose initial state is its mean plus `deviation`."""
-    model = true = experiment.model
-    wrong, inner = None, method
+def score(errors: Errors, earlier: Status, counts: Bool[Array, ""]) -> tuple[Status, Sums]:
+    """The status of the run so far, and the scores of a block summed over the axis `CHUNK`.
+
+    A run is left out of the sums unless it `counts`, and from the block of its failure on.
+    """
+    status = earlier.otherwise(errors.status)
+    return status, _sums(errors.error, errors.cov, counts & ~status.failed)
+
+
+def _moves(model: Model, rows: Rows) -> Bool[Array, " time"] | None:
+    return None if model.predict_first else (rows > 0) | model.moves_first
+
+
+def _can_move(method: Any, true: Model) -> bool:
+    """Whether the method can filter in coordinates that move with the true state."""
     if isinstance(method, Assuming):
-        wrong, inner = method.model.window(0, experiment.steps), method.inner
+        wrong = method.model
+        if wrong.predict_first != true.predict_first or not isinstance(wrong.prior, Gaussian):
+            return False
     # Only in a linear model do the errors not depend on where the true state is.
     linear = true.is_linear and method.assumed_model(true).is_linear
-    moving = (
-        linear
-        and inner.shift_invariant
-        and (
-            wrong is None
-            or (wrong.predict_first == true.predict_first and isinstance(wrong.prior, Gaussian))
-        )
-    )
-    if moving:
-        bias = 0 if wrong is None else wrong.initial.mean - true.initial.mean
-        method, model = inner, _model_of_errors(true if wrong is None else wrong, bias - deviation)
-    if experiment.by_blocks:
-        method, model = driver.bind(method, model, experiment.steps)
-    return _Filter(method, model, wrong if moving else None, moving, experiment.by_blocks)
+    return linear and (method.inner if isinstance(method, Assuming) else method).shift_invariant
 
 
 def _model_of_errors(model: Model, initial_error: Array) -> Model:
     """`model` in moving coordinates: it has no offset, and its inputs are added to the state."""
     control = jnp.eye(model.state_size, dtype=initial_error.dtype)
-    prior = unchecked_gaussian(initial_error, model.initial.cov)
+    prior = unchecked_gaussian(initial_error, model.initial.cov, model.prior.origin)
     return eqx.tree_at(
         lambda m: (m.dynamics.control, m.offset, m.prior),
         model,
@@ -171,43 +250,35 @@ def _model_of_errors(model: Model, initial_error: Array) -> Model:
     )
 
 
-def _errors(each: _Filter, state: Any, block: _Block) -> tuple[Any, Array, Array, Status]:
-    """The method's state after the block, its errors, their covariances and its status."""
-    data = _in_moving_coordinates(block, each.assumed) if each.moving else block.data
-    if not each.by_blocks:
-        estimate = each.method.filter(each.model, data)
-        mean, cov, status = estimate.mean, estimate.cov, estimate.status
-    else:
-        moves = None if each.model.predict_first else block.rows > 0
-        steps = each.method.make_steps(each.model, data, moves)
-        state, results = driver.run_block(each.method, state, steps)
-        mean, cov = results.mean, results.cov
-        status = driver.first_failure(results, block.rows[0].astype(jnp.int32))
-    error = mean if each.moving else wrap(mean - block.states, block.model.dynamics.angles)
-    return state, error, cov, status
-
-
-def _in_moving_coordinates(block: _Block, assumed: Model | None) -> Data:
+def _in_moving_coordinates(block: Block, truth: Truth, assumed: Model | None) -> tuple[Data, Any]:
     """The readings and inputs for which the estimate is the error. With `~` for the assumed model:
 
         input    (F~ - F) x[t-1] + (B~ - B) u - G w
         reading  (H - H~) x[t] + (offset - offset~) + v
 
-    Only a wrong model brings the true state in.
+    Only a wrong model brings the true state in. If that makes no first move and the truth does,
+    the coordinates stay behind for one step. The second result is that lag, which the estimate has
+    besides its error.
     """
 
     def difference(a: Any, b: Any) -> Any:
         return (0 if a is None else a) - (0 if b is None else b)
 
-    true, inputs, readings = block.model, -block.noise.process, block.noise.reading
+    true, inputs, readings, lag = block.model, -block.noise.process, block.noise.reading, 0
     if assumed is not None:
-        before = jnp.concatenate([block.before[None], block.states[:-1]])
-        believed, real = (motion_of(each, block.data.inputs, None) for each in (assumed, true))
+        before = jnp.concatenate([truth.before[None], truth.states[:-1]])
+        moves = _moves(assumed, block.rows)
+        believed = motion_of(assumed, block.inputs, moves)
+        real = motion_of(true, block.inputs, _moves(true, block.rows))
         inputs += matvec(believed.transition - real.transition, before)
         inputs += difference(believed.drift, real.drift)
-        readings += matvec(true.sensor_matrix - assumed.sensor_matrix, block.states)
+        readings += matvec(true.sensor_matrix - assumed.sensor_matrix, truth.states)
         readings += difference(true.offset, assumed.offset)
-    return Data(readings, block.data.observed, inputs)
+        if moves is not None:
+            lag = jnp.where(moves[:, None], 0, truth.states - before)
+            readings += matvec(assumed.sensor_matrix, lag)
+            inputs -= matvec(believed.transition, jnp.pad(lag[:-1], ((1, 0), (0, 0))))
+    return Data(readings, block.observed, inputs, padding=block.padding), lag
 
 
 def _sums(error: Array, cov: Array, counted: Bool[Array, ""]) -> Sums:

@@ -7,7 +7,7 @@ For a key of another generator, the part must be the whole: see `is_counter_base
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,11 @@ _VECTOR_WIDTH = 16
 
 
 class Part(NamedTuple):
-    """The `size` variates from number `start` on, of an array of `total`."""
+    """The `size` variates from number `start` on, of an array of `total`, which may be traced."""
 
     start: UInt32[Array, ""] | int
     size: int
-    total: int
+    total: Any
 
 
 def is_counter_based(key: PRNGKeyArray) -> bool:
@@ -54,8 +54,8 @@ def normals32(key: PRNGKeyArray, part: Part) -> Float[Array, " size"]:
         used = min(jax.random.key_data(key).size, 2)  # The halves of a longer key can be equal.
         words = jax.random.key_data(jax.random.split(key, -(-part.total // used)))
         return jnp.concatenate([normal(words[:, i]) for i in range(used)])[: part.total]
-    half = np.uint32(-(-part.total // 2))
-    if part.size == part.total:  # Both words of every hash are then of use.
+    half = np.uint32(1) * (part.total - part.total // 2)
+    if isinstance(part.total, int) and part.size == part.total:  # Both words are then of use.
         both = _threefry(key, jnp.arange(half, dtype=jnp.uint32))
         return jnp.concatenate([normal(word) for word in both])[: part.total]
 

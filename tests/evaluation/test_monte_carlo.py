@@ -1,3 +1,7 @@
+import pickle
+import warnings
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from jaxfusion.evaluation import totals
+from jaxfusion._jax import threads
+from jaxfusion.evaluation import sizes
 from tests.support.compiles import count_compilations
 from tests.support.contract import HALF, single, two_sensors
 from tests.support.models import random_problem, small_model
@@ -30,16 +35,14 @@ class Fragile(jf.AbstractRecursiveMethod):
     def update(self, state, step):
         reading = step.values[0]
         mean = state.mean + self.gain * (reading - state.mean) * jnp.sqrt(jnp.sign(1 - reading))
-        return jax.tree.unflatten(jax.tree.structure(state), [mean, state.cov]), jf.StepResult(
-            mean, state.cov
-        )
+        return eqx.tree_at(lambda g: g.mean, state, mean), jf.StepResult(mean, state.cov)
 
 
 @pytest.fixture
 def short_blocks(monkeypatch):
-    """Blocks of two steps, which otherwise only very large studies have."""
-    monkeypatch.setattr(totals, "_CPU_BLOCKS", totals._Budget(1, 2, 1))
-    monkeypatch.setattr(totals, "_ACCELERATOR_BLOCKS", totals._Budget(1, 2, 1))
+    """Blocks of four steps, which otherwise only very large studies have."""
+    monkeypatch.setattr(sizes, "_CPU_BLOCKS", sizes._Budget(1, 4, 1))
+    monkeypatch.setattr(sizes, "_ACCELERATOR_BLOCKS", sizes._Budget(1, 4, 1))
 
 
 @pytest.mark.slow
@@ -103,14 +106,82 @@ def test_bands_cover_the_truth_and_tell_methods_apart():
 
 
 @pytest.mark.slow
-def test_second_call_does_not_compile_and_shows_progress(capsys):
+def test_other_counts_and_fewer_methods_compile_nothing(capsys):
+    model = small_model(H=(1.0, 1.0), R=np.eye(2), B=1.0)
+    methods = {"wrong": jf.Assuming(model.replace(noise=2 * np.eye(2))), "right": None}
+
+    def study(methods, runs, steps, **options):
+        options |= {"runs": runs, "steps": steps, "inputs": np.ones((steps, 1)), "dropout": 0.2}
+        return jf.monte_carlo(KEY, model, methods, **options)
+
     with count_compilations() as compilations:
-        study_of_pair(chunk_size=500)
+        study(methods, 10, 3)
     assert compilations
     with count_compilations() as compilations:
-        study_of_pair(runs=3000, chunk_size=500, progress=True)
+        both = study(methods, 700, 300, progress=True)
+        alone = study({"right": None}, 700, 300)
     assert compilations == []
-    assert "3000/3000" in capsys.readouterr().err
+    assert "700/700" in capsys.readouterr().err
+    np.testing.assert_array_equal(alone["right"].rmse, both["right"].rmse)
+
+
+@pytest.mark.slow
+def test_the_number_of_threads_changes_no_digit(monkeypatch):
+    monkeypatch.setattr(threads, "_chosen", None)
+    studies = []
+    for count in 1, 3:
+        jf.set_threads(count)
+        studies.append(study_of_pair())
+    jax.tree.map(np.testing.assert_array_equal, *studies)
+
+
+def assert_like_filter(scores, model, method, runs, steps):
+    truth = jf.simulate(KEY, model, steps, runs=runs)
+    error = np.asarray(jf.filter(model, truth.readings, method).mean - truth.states)
+    assert_close(scores.bias, error.mean(0))
+    assert_close(scores.rmse, np.sqrt(np.mean(error**2, 0)))
+
+
+@pytest.mark.slow
+def test_a_resumed_run_moves_in_its_first_row():
+    fresh = small_model(F=0.5, mean=3.0, predict_first=False)
+    resumed = fresh.replace(prior=jf.filter(fresh, [[2.0]]).final)
+    methods = {"own": None, "fresh": jf.Assuming(fresh), "resumed": jf.Assuming(resumed)}
+    for model in fresh, resumed:
+        study = jf.monte_carlo(KEY, model, methods, runs=5, steps=3)
+        for name, method in methods.items():
+            assert_like_filter(study[name], model, method, 5, 3)
+
+
+@pytest.mark.slow
+def test_a_copied_model_of_twenty_states():
+    F = 0.9 * np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    model = small_model(F, np.eye(20), [np.eye(3, 20)], np.eye(3), np.ones(20), np.eye(20))
+    study = jf.monte_carlo(KEY, pickle.loads(pickle.dumps(model)), runs=40, steps=50)
+    assert_like_filter(study["filter"], model, None, 40, 50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("convert", "vague"), [(single, 1e6), (lambda model: model, 1e15)])
+def test_a_study_warns_of_lost_digits_where_filter_does(convert, vague):
+    def tracker(variance):
+        prior = jf.Gaussian(np.zeros(2), variance * np.eye(2))
+        return convert(jf.Model(jf.constant_velocity(0.1), [[1.0, 0.0]], 1e-2, prior))
+
+    methods, options = {"plain": jf.Centralized()}, {"runs": 4, "steps": 10}
+    readings = jf.simulate(KEY, tracker(vague), 10).readings
+    status = jf.filter(tracker(vague), readings, methods["plain"], throw=False).status
+    assert status.code == jf.Failure.ROUNDED_COVARIANCE
+    with pytest.warns(UserWarning, match=f"'plain' lost digits in run 0. At step {status.step}"):
+        jf.monte_carlo(KEY, tracker(vague), methods, **options)
+    with warnings.catch_warnings(action="error"):
+        jf.monte_carlo(KEY, tracker(vague), methods, throw=False, **options)
+        jf.monte_carlo(KEY, tracker(1.0), methods, **options)
+
+
+def test_a_few_very_long_runs_are_not_filled_up():
+    experiment = SimpleNamespace(model=small_model(), steps=10**6, by_blocks=True)
+    assert sizes.standard_sizes(experiment, 3, None, cpu=True).chunk == 3
 
 
 @pytest.mark.slow
@@ -164,7 +235,7 @@ def test_a_run_that_fails_late_is_left_out_of_every_step(short_blocks):
     truth = jf.simulate(KEY, model, **options)
     estimate = jf.filter(model, truth.readings, method, throw=False)
     good = (np.asarray(truth.readings) < 1).all((1, 2))
-    assert np.max(estimate.status.step) >= 2
+    assert np.max(estimate.status.step) >= 4
     assert (study["a"].runs, study["a"].failures) == (good.sum(), (~good).sum())
     assert_close(study["a"].bias, np.asarray(estimate.mean - truth.states)[good].mean(0))
 
