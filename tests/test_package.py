@@ -1,6 +1,7 @@
 """The package as a whole."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -56,6 +57,21 @@ def modules():
 def test_imports_point_down():
     assert {package.split(".")[1] for _, _, package in modules()} == set(LAYERS)
     assert [(name, found) for name, *module in modules() if (found := upward(*module))] == []
+
+
+def test_imports_make_no_circle():
+    root, needs = Path(jf.__file__).parent, {}
+    for file in root.rglob("*.py"):
+        *package, name = file.relative_to(root.parent).with_suffix("").parts
+        module = ".".join(package if name == "__init__" else [*package, name])
+        needs[module] = set(imported(file.read_text(encoding="utf-8"), ".".join(package)))
+    # An imported name is a module, or is defined in one.
+    graph = {
+        module: {name if name in needs else name.rpartition(".")[0] for name in names}
+        for module, names in needs.items()
+    }
+    assert "jaxfusion.kalman.driver" in graph["jaxfusion.kalman.recursive"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 @pytest.mark.parametrize(

@@ -3,24 +3,24 @@
 import pytest
 
 import jaxfusion as jf
-from tests.support.contract import ExactContract
-from tests.support.fading import FadingMemory
+from tests.support.contract import EverySizeContract, ExactContract, LargeContract
+from tests.support.fading import FadingMemory, Rewriting
 from tests.support.nonlinear import OnFunctions
 from tests.support.sensors import IdenticalSensorsContract
 from tests.support.slopes import assert_gradient_matches_oracle
 
 
-class TestWeightedMeasurement(ExactContract):
+class TestWeightedMeasurement(ExactContract, EverySizeContract):
     method = jf.WeightedMeasurement()
 
 
 @pytest.mark.slow
-class TestCentralized(ExactContract):
+class TestCentralized(ExactContract, EverySizeContract):
     method = jf.Centralized()
 
 
 @pytest.mark.slow
-class TestSequential(ExactContract):
+class TestSequential(ExactContract, EverySizeContract):
     method = jf.Sequential()
 
 
@@ -30,7 +30,7 @@ class TestPeiRadman(IdenticalSensorsContract):
 
 
 @pytest.mark.slow
-class TestSquareRoot(ExactContract):
+class TestSquareRoot(ExactContract, EverySizeContract):
     method = jf.SquareRoot()
 
     def test_gradient_equals_finite_differences(self):
@@ -39,7 +39,7 @@ class TestSquareRoot(ExactContract):
 
 
 @pytest.mark.slow
-class TestParallelScan(ExactContract):
+class TestParallelScan(ExactContract, EverySizeContract):
     method = jf.ParallelScan()
 
 
@@ -55,7 +55,7 @@ class AssumingTheTruth(jf.AbstractMethod):
 
 
 @pytest.mark.slow
-class TestAssuming(ExactContract):
+class TestAssuming(ExactContract, LargeContract):
     method = AssumingTheTruth()
 
 
@@ -71,25 +71,30 @@ class IMMOfTheTruth(jf.AbstractMethod):
 
 
 @pytest.mark.slow
-class TestIMM(ExactContract):
+class TestIMM(ExactContract, LargeContract):
     method = IMMOfTheTruth()
 
 
 @pytest.mark.slow
-class TestExtended(ExactContract):
+class TestExtended(ExactContract, EverySizeContract):
     method = OnFunctions(jf.Extended())
 
 
 @pytest.mark.slow
-class TestGated(ExactContract):
+class TestGated(ExactContract, LargeContract):
     method = jf.Gated(level=1e-300)
 
 
 @pytest.mark.slow
-class TestConstrained(ExactContract):
+class TestConstrained(ExactContract, LargeContract):
     method = jf.Constrained(lower=-1e15)
 
 
 @pytest.mark.slow
-class TestUsersMethod(ExactContract):
+class TestUsersMethod(ExactContract, LargeContract):
     method = FadingMemory(1.0)
+
+
+@pytest.mark.slow
+class TestUsersWrapper(ExactContract, LargeContract):
+    method = Rewriting()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from tests.support.fading import FadingMemory
+from tests.support.fading import Clipped, FadingMemory
 from tests.support.flat_oracle import FlatOracle
 from tests.support.models import random_problem, small_model
 from tests.support.oracle import Oracle, assert_close, assert_moments
@@ -32,6 +32,7 @@ METHODS = {
     "Gated Constrained": jf.Gated(jf.Constrained(lower=0.0, feedback=True)),
     "IMM": jf.IMM(MODES, [[0.9, 0.1], [0.3, 0.7]]),
     "a user's": FadingMemory(1.2),
+    "a user's wrapper": Clipped(jf.SquareRoot(), sigmas=1.0),
 }
 QUICK = {"WeightedMeasurement", "SquareRoot", "TrackFusion", "Gated", "Constrained", "a user's"}
 

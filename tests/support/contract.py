@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import jaxfusion as jf
+from jaxfusion.linalg.small import SMALL
 from tests.support.models import random_problem, small_model
 from tests.support.oracle import Oracle, assert_close, assert_moments
 
@@ -217,3 +218,38 @@ class ExactContract(SmallCases):
         estimate = jf.filter(two_sensors(HALF, mean=1e7), y + 1e7, self.method)
         np.testing.assert_allclose(estimate.mean - 1e7, expected.filter().mean, rtol=0, atol=2e-8)
         np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood(), atol=2e-7)
+
+
+class LargeContract:
+    """Several runs with different gaps, above the sizes at which other code takes over."""
+
+    def sized_problem(self, states, readings, full):
+        sizes, options = (2, readings - 2), {"states": states, "steps": 4, "gaps": False}
+        return random_problem(0, "common", sizes=sizes, full=full, **options)
+
+    def assert_runs_match_oracle(self, states, readings, full):
+        model, y, inputs = self.sized_problem(states, readings, full)
+        runs = np.stack([y, y[::-1]])
+        runs[0, 0, 1] = runs[1, 1] = runs[1, 2, ::2] = nan
+        smoothed = jf.smooth(model, runs, self.method, inputs=inputs)
+        for i, run in enumerate(runs):
+            oracle = Oracle(model, run, inputs)
+            expected = oracle.smooth()
+            assert_close(smoothed.mean[i], expected.mean)
+            assert_close(smoothed.cov[i], expected.cov)
+            assert_close(smoothed.log_likelihood[i], oracle.log_likelihood())
+
+    def test_many_states_and_readings(self):
+        self.assert_runs_match_oracle(SMALL + 1, SMALL + 2, full=False)
+
+
+class EverySizeContract(LargeContract):
+    """Also just below those sizes, and above one of them, for a method with its own update."""
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize(
+        ("states", "readings", "full"),
+        [(SMALL, SMALL, False), (SMALL + 1, 4, True), (3, SMALL + 2, True)],
+    )
+    def test_either_side_of_each_threshold(self, states, readings, full):
+        self.assert_runs_match_oracle(states, readings, full)

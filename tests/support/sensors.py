@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfusion as jf
-from tests.support.contract import ExactContract, assert_gradient
+from tests.support.contract import EverySizeContract, ExactContract, assert_gradient
 from tests.support.models import random_problem
 
 
@@ -38,11 +38,17 @@ def network(count, noise):
     return jf.Model(jf.Dynamics(0.9, 0.5), [1.0] * count, noise, jf.Gaussian(0.0, 2.0))
 
 
-class IdenticalSensorsContract(ExactContract):
+class IdenticalSensorsContract(ExactContract, EverySizeContract):
     """The contract, for a method that takes only identical sensors."""
 
     def problem(self, seed):
         return identical_problem(seed)
+
+    def sized_problem(self, states, readings, full):
+        options = {"states": states, "steps": 4, "gaps": False, "cross": False}
+        sizes = (2,) * (readings // 2)
+        model, y, inputs = random_problem(0, "exchangeable", sizes=sizes, full=full, **options)
+        return model.replace(sensors=[model.sensor_matrix[..., :2, :]] * len(sizes)), y, inputs
 
     def test_gradient_equals_finite_differences(self):
         model, y, inputs = self.problem(0)
