@@ -6,6 +6,7 @@ has one axis more than that. Other fields are constant, and an array outside any
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -32,17 +33,30 @@ STEPPED_TREE = {"stepped_tree": True}
 
 def _varies(tree: Any, outside: bool = True) -> list[bool]:
     flags = []
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
-        if not isinstance(node, eqx.Module):
+    for node in jax.tree.leaves(tree, is_leaf=_is_module):
+        if not _is_module(node):
             flags.append(outside)
             continue
-        for field in dataclasses.fields(node):
-            value = getattr(node, field.name)
-            if "rank" in field.metadata:
-                flags += [leaf.ndim > field.metadata["rank"] for leaf in jax.tree.leaves(value)]
-            elif not field.metadata.get("static"):
-                flags += _varies(value, outside="stepped_tree" in field.metadata)
+        values = vars(node)
+        for name, rank, is_outside in _fields(type(node)):
+            if (value := values[name]) is None:
+                continue
+            if rank is None:
+                flags += _varies(value, is_outside)
+            else:
+                flags += [leaf.ndim > rank for leaf in jax.tree.leaves(value)]
     return flags
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(type(node), type(eqx.Module))  # Far quicker than a test for a subclass.
+
+
+@functools.cache
+def _fields(kind: type) -> list[tuple[str, int | None, bool]]:
+    """For each field that is not static: its name, its rank, and whether it is a `STEPPED_TREE`."""
+    declared = ((field.name, field.metadata) for field in dataclasses.fields(kind))
+    return [(name, m.get("rank"), "stepped_tree" in m) for name, m in declared if not m.get("static")]
 
 
 def varies_by_step(tree: Any) -> list[bool]:
