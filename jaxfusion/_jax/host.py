@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 # Beyond this many entries, another copy on every call would soon cost more than compiling once.
@@ -16,7 +17,7 @@ ALIGNMENT = 64
 
 def is_tracing() -> bool:
     """Whether this is inside `jax.jit` or the like, where even constants give traced results."""
-    return isinstance(jax.device_put(0), jax.core.Tracer)
+    return isinstance(checkpoint_name(0, "probe"), jax.core.Tracer)
 
 
 def can_use_numpy(array: Any) -> bool:
@@ -50,13 +51,15 @@ class Joined:
         self._count, self._filled, self._wholes = count, 0, list[np.ndarray]()
 
     def add(self, parts: list[Any]) -> Self:
-        """Copy in the next stretch of each array, as far as there is room."""
-        if not self._wholes:
-            self._wholes = [_empty((self._count, *a.shape[1:]), a.dtype) for a in parts]
-        start = self._filled
+        """Take the next stretch of each array, as far as there is room."""
+        parts, start, count = [np.asarray(part) for part in parts], self._filled, self._count
+        if all(count <= len(part) < 2 * count for part in parts):  # A copy would free little.
+            self._wholes = [part[:count] for part in parts]
+            return self
+        self._wholes = self._wholes or [_empty((count, *a.shape[1:]), a.dtype) for a in parts]
+        self._filled = min(start + len(parts[0]), count)
         for whole, part in zip(self._wholes, parts, strict=True):
-            self._filled = min(start + len(part), self._count)
-            whole[start : self._filled] = np.asarray(part)[: self._filled - start]
+            whole[start : self._filled] = part[: self._filled - start]
         return self
 
     def arrays(self, shape: tuple[int, ...] = ()) -> list[Array]:

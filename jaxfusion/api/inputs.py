@@ -45,12 +45,13 @@ def as_data(
 
     dtype = jnp.result_type(*jax.tree.leaves((model, readings, inputs)))
     digits.check_rounding(exact, readings, "y", noise, mask if checks.is_concrete(mask) else None)
-    return Data(as_jax(readings, dtype), mask, None if inputs is None else as_jax(inputs, dtype))
+    readings = readings if readings.dtype == dtype else as_jax(readings, dtype)
+    return Data(readings, mask, None if inputs is None else as_jax(inputs, dtype))
 
 
 def as_readings(model: Model, y: Any) -> Array:
     """`y` as an array of shape `(*runs, time, reading)`. Only `as_data` checks its values."""
-    return _readings(model, y, labels_of(model))[0]
+    return as_jax(_readings(model, y, labels_of(model))[0])
 
 
 def _readings(model: Model, y: Any, labels: Labels) -> tuple[Array, Any]:
@@ -62,7 +63,10 @@ def _readings(model: Model, y: Any, labels: Labels) -> tuple[Array, Any]:
             "column for each."
         )
     arranged = by_step(y, y, "y", _columns(labels, y), labels.time)
-    readings, exact = checks.convert(arranged, "y", model.dtype, given=y)
+    readings = exact = y
+    # A plain array of JAX's default float is left where it is, to be cut into pieces there.
+    if type(y) is not np.ndarray or y.dtype != jax.dtypes.canonicalize_dtype(float):
+        readings, exact = checks.convert(arranged, "y", model.dtype, given=y)
     if readings.size == 0:
         raise ValueError(f"y is empty (shape {readings.shape}). Give at least one row of readings.")
     if readings.ndim == 1 and m == 1:
@@ -238,7 +242,7 @@ def _in_order(observed: Any, y: Any, labels: Labels) -> Any:
     return mask if numbers else mask == 1
 
 
-def _as_observed(readings: Array, observed: Any) -> Array | None:
+def _as_observed(readings: Array, observed: Any) -> Any:
     """The mask of the cells to use: `None` for all, and without run axes if the runs share it."""
     if observed is None:
         if not checks.is_concrete(readings):
@@ -257,7 +261,7 @@ def _as_observed(readings: Array, observed: Any) -> Array | None:
         if mask is None or mask.all():
             return None
     first = mask.reshape(-1, *mask.shape[-2:])[0]
-    return as_jax(first if mask.ndim == 2 or (mask == first).all() else mask)
+    return first if mask.ndim == 2 or (mask == first).all() else mask
 
 
 def _as_mask(observed: Any, shape: tuple[int, ...]) -> Any:

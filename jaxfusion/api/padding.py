@@ -75,10 +75,10 @@ def padded_length(steps: int, numbers: int) -> int:
 
 def take(array: Any, start: int, count: int, axis: int = 0) -> np.ndarray:
     """`count` entries along an axis from `start` on. The last is repeated if there are too few."""
-    array = np.asarray(array)
-    if start + count <= array.shape[axis]:
-        return array.swapaxes(0, axis)[start : start + count].swapaxes(0, axis)
-    return array.take(np.arange(start, start + count), axis, mode="clip")
+    array = np.asarray(array).swapaxes(0, axis)[start : start + count]
+    parts = [array, np.broadcast_to(array[-1], (count - len(array), *array.shape[1:]))]
+    parts = [part.swapaxes(0, axis) for part in parts]
+    return parts[0] if len(array) == count else np.concatenate(parts, axis)
 
 
 def take_steps(tree: Any, start: int, count: int) -> Any:

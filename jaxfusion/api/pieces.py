@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxfusion._jax import host
 from jaxfusion._jax.broadcasting import allow_rank_promotion
+from jaxfusion._jax.filtering import Filtered
 from jaxfusion._jax.threads import map_on_threads
 from jaxfusion.api import padding
 from jaxfusion.api.runs import over_runs
@@ -24,7 +25,7 @@ from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.linalg.small import SMALL
 from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model
-from jaxfusion.models.steps import cast, changed
+from jaxfusion.models.steps import cast, changed, split_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status
@@ -86,32 +87,35 @@ def _is_one_pass(method: AbstractMethod) -> bool:
 
 def _in_segments(task: Task, method: Any, model: Model, data: Data) -> tuple[Any, Status]:
     rows = padding.free_rows(padding.numbers_per_row(model, data))
-    rows, dtype = min(max(rows, _FEWEST_ROWS), _MOST_ROWS), data.readings.dtype
-    progress = _begin(*padding.take_steps((method, model), 0, 1), dtype)
-    joined = host.Joined(data.steps)
+    rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+    varying, with_steps = split_steps((method, model))
+    given, progress, joined, arrays = None, None, host.Joined(data.steps), []
     for start in range(0, data.steps, rows):
-        own = padding.take_steps((method, model), start, rows)
-        result, status, progress = _segment(
-            task, *own, padding.take_rows(data, start, rows), progress
-        )
+        if varying or given is None:
+            given = Filtered.of(with_steps([padding.take(a, start, rows) for a in varying]))
+        segment = padding.take_rows(data, start, rows)
+        progress = progress or _begin(given, segment)
+        result, status, progress = _segment(task, given, segment, progress)
+        joined.add(arrays)  # Those of the segment before are copied while this one runs.
         arrays, rebuild = padding.split_rows(result)
-        joined.add(arrays)
-    return rebuild(joined.arrays()), status
+    return rebuild(joined.add(arrays).arrays()), status
 
 
-@eqx.filter_jit
+@jax.jit
 @allow_rank_promotion()
-def _begin(method: AbstractRecursiveMethod, model: Model, dtype: Any) -> driver.Progress:
-    return driver.begin(*driver.bind(*cast((method, model), dtype), 1), dtype)
+def _begin(given: Filtered, data: Data) -> driver.Progress:
+    dtype = data.readings.dtype
+    return driver.begin(*driver.bind(*cast(given.tree, dtype), data.steps), dtype)
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnums=0)
 @allow_rank_promotion()
 def _segment(
-    task: Task, method: AbstractRecursiveMethod, model: Model, data: Data, start: driver.Progress
+    task: Task, given: Filtered, data: Data, start: driver.Progress
 ) -> tuple[Any, Status, driver.Progress]:
     """The segment's result and status, whose totals are those of the run so far, and its end."""
-    run = driver.run(*cast((method, model), data.readings.dtype), data, start)
+    method, model = cast(given.tree, data.readings.dtype)
+    run = driver.run(method, model, data, start)
     estimate = run.estimate
     if task == Filter():
         return estimate, estimate.status, run.end

@@ -36,11 +36,12 @@ def labelled(result: Any, model: Model, data: Data, index: Any = None) -> Any:
 
 def origin_after(model: Model, steps: Any, dtype: Any, loss: Any = 0, missing: Any = 0) -> Origin:
     """The origin of the estimate after the first `steps` rows of `model`."""
-    earlier = model.prior.origin or Origin.of(dtype, 0)
-    first = earlier.row if model.steps is None else model.start.row
+    earlier, whole = model.prior.origin, 0
+    row, moves = (0, False) if earlier is None else (earlier.row, earlier.moves)
+    if model.steps is not None:
+        row, whole = model.start.row, model.start.model
     # After a run with predict_first=True, a change to False can only be meant as it stands.
-    moves = earlier.moves | (not model.predict_first)
-    return Origin.of(dtype, first + steps, model.start.model, moves, loss, missing)
+    return Origin.of(dtype, row + steps, whole, moves | (not model.predict_first), loss, missing)
 
 
 def next_row(origin: Origin, model: Model, usual: int) -> Any:

@@ -56,7 +56,9 @@ def _is_module(node: Any) -> bool:
 def _fields(kind: type) -> list[tuple[str, int | None, bool]]:
     """For each field that is not static: its name, its rank, and whether it is a `STEPPED_TREE`."""
     declared = ((field.name, field.metadata) for field in dataclasses.fields(kind))
-    return [(name, m.get("rank"), "stepped_tree" in m) for name, m in declared if not m.get("static")]
+    return [
+        (name, m.get("rank"), "stepped_tree" in m) for name, m in declared if not m.get("static")
+    ]
 
 
 def varies_by_step(tree: Any) -> list[bool]:
