@@ -75,10 +75,11 @@ def padded_length(steps: int, numbers: int) -> int:
 
 def take(array: Any, start: int, count: int, axis: int = 0) -> np.ndarray:
     """`count` entries along an axis from `start` on. The last is repeated if there are too few."""
-    array = np.asarray(array).swapaxes(0, axis)[start : start + count]
-    parts = [array, np.broadcast_to(array[-1], (count - len(array), *array.shape[1:]))]
-    parts = [part.swapaxes(0, axis) for part in parts]
-    return parts[0] if len(array) == count else np.concatenate(parts, axis)
+    before = (slice(None),) * (axis % array.ndim)
+    part = np.asarray(array)[(*before, slice(start, start + count))]
+    if not (missing := count - part.shape[axis]):
+        return part
+    return np.concatenate([part, part[(*before, slice(-1, None))].repeat(missing, axis)], axis)
 
 
 def take_steps(tree: Any, start: int, count: int) -> Any:

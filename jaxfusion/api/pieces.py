@@ -30,8 +30,9 @@ from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import Status
 
-# A segment is long enough to make the cost of a call negligible.
-_FEWEST_ROWS, _MOST_ROWS = 16, 2048
+# The rows of a segment, unless the model is so large that they would not be free as padding. Each
+# costs a call from Python, so a run of at least four long segments is cut into those.
+_SEGMENT, _LONG_SEGMENT, _FEWEST_ROWS = 2**11, 2**14, 16
 
 
 def compute(
@@ -49,7 +50,7 @@ def compute(
         return _in_chunks(task, method, model, data, pads)
     if not pads:
         return _whole(task, method, model, data)
-    if data.observed is None and data.steps <= _MOST_ROWS and model.reading_size <= SMALL:
+    if data.observed is None and data.steps <= _SEGMENT and model.reading_size <= SMALL:
         # A mask costs a short run less than a second program would, for runs that have gaps.
         data = changed(data, observed=np.ones(data.readings.shape, bool))
     if task in (Filter(), Likelihood()) and _is_one_pass(method):
@@ -86,8 +87,8 @@ def _is_one_pass(method: AbstractMethod) -> bool:
 
 
 def _in_segments(task: Task, method: Any, model: Model, data: Data) -> tuple[Any, Status]:
-    rows = padding.free_rows(padding.numbers_per_row(model, data))
-    rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+    free = max(padding.free_rows(padding.numbers_per_row(model, data)), _FEWEST_ROWS)
+    rows = min(free, _SEGMENT if data.steps < 4 * _LONG_SEGMENT else _LONG_SEGMENT)
     varying, with_steps = split_steps((method, model))
     given, progress, joined, arrays = None, None, host.Joined(data.steps), []
     for start in range(0, data.steps, rows):
