@@ -8,7 +8,7 @@ import numpy as np
 from jaxfusion.api.batches import Batch, as_batch, group_runs
 from jaxfusion.api.inputs import as_data, as_reference
 from jaxfusion.api.lists import as_runs, for_each_run, in_run, is_run_list, may_pad, rank_of_run
-from jaxfusion.api.padding import power_below
+from jaxfusion.api.padding import power_below, take
 from jaxfusion.identification.loss import on_host
 from jaxfusion.identification.reference import append_reference, known_states
 from jaxfusion.io.frames import by_step
@@ -31,7 +31,7 @@ class Dataset(NamedTuple):
 
     Attributes:
         batches: Each has at most one run axis. Its last columns hold the `known` states.
-        parts: The data without the reference: one for each run of a list, or else one in all.
+        parts: The data without reference or padding: one for each run of a list, or one in all.
         known: The states that the reference ever gives.
         gapless: Whether the sensors have no gaps, not even in padding.
     """
@@ -98,6 +98,7 @@ def _from_array(
     data = as_data(start, y, inputs, noise_is_guess=True)
     states = None if reference is None else as_reference(start, data, reference, y)
     data = on_host(data, data.readings.dtype)
+    parts = [one_run_axis(data)]
     padding, length = None, max(power_below(2 * data.steps - 1), _FEWEST_ROWS)
     size = max(start.state_size + start.reading_size, _SMALLEST_SIZE)
     cheap = data.readings[..., 0, 0].size * length * size**3 <= _MOST_PADDED_WORK
@@ -113,7 +114,7 @@ def _from_array(
         data = Data(
             _filled(data.readings, length, np.nan),
             _filled(observed, length, False),
-            _filled(data.inputs, length, 0),
+            None if data.inputs is None else take(data.inputs, 0, length, axis=-2),
         )
         states = _filled(states, length, np.nan)
     joined, known = data, tuple[int, ...]()
@@ -121,7 +122,7 @@ def _from_array(
         known = known_states([states])
         joined = append_reference(data, states, known, seen_by_filter=not of_estimate)
     batch = Batch(one_run_axis(joined), padding)
-    return Dataset([batch], [one_run_axis(data)], known, data.observed is None)
+    return Dataset([batch], parts, known, data.observed is None)
 
 
 def _filled(array: Any, length: int, fill: Any) -> Any:

@@ -49,6 +49,7 @@ class Fit:
     _loss: Loss
     _point: Point
     _parts: list[Data]
+    _method: Any
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -143,6 +144,11 @@ class Fit:
             masks = {"not converged": steepness >= steepness.max() / 3} | masks
         found = warnings.of_search(loss, names, masks, self.steps)
         models = self.model if isinstance(self.model, list) else [self.model] * len(self._parts)
+        if not degenerate:
+            of_estimate = loss.objective.of_estimate
+            found += warnings.of_rounding(
+                models, self._parts, self._method, names, of_estimate=of_estimate
+            )
         # The sandwich does not take the innovations to be white, and those of the model alone say
         # nothing about an IMM.
         untested = loss.objective.of_estimate or loss.objective.method.has_own_dynamics

@@ -114,8 +114,9 @@ def search(
     else:
         model, params = _of_each_run(parameterization, _values(local, x.astype(dtype)), own)
         model = list(map(_with_labels, model, start))  # type: ignore[arg-type]
+    used = choice if method_of is None else method_of(params)
     public = (model, params, -loss.without_penalty(x).loss, converged, steps, loss.rows)
-    return Fit(*public, np.asarray(estimates, float), local, quantities, loss, point, parts)
+    return Fit(*public, np.asarray(estimates, float), local, quantities, loss, point, parts, used)
 
 
 def _with_labels(fitted: Model, start: Any) -> Model:

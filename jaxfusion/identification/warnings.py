@@ -10,14 +10,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfusion._jax.broadcasting import allow_rank_promotion
-from jaxfusion.api import series
+from jaxfusion.api import series, tasks
+from jaxfusion.api.padding import free_rows
+from jaxfusion.api.pieces import compute
 from jaxfusion.identification.loss import Loss
 from jaxfusion.identification.parameters.base import Parameterization, Quantity
 from jaxfusion.identification.parameters.fields import reading_labels
 from jaxfusion.kalman.innovations import whiteness
+from jaxfusion.methods.choice import prepare
 from jaxfusion.models.model import Model
 from jaxfusion.models.steps import index_steps
 from jaxfusion.types.data import Data
+from jaxfusion.types.failure import Failure
+from jaxfusion.types.status import Status
 
 _MOST_NAMES = 8
 # Innovations are not white if, within these lags, an autocorrelation is both significant at this
@@ -38,6 +43,8 @@ _TEXTS = {
     "of these fixed, or give {more}.",
     "round-off": "The readings are so far from zero that their changes have few digits in {dtype}. "
     "Round-off may have spoiled the fit of {}. Subtract a constant from the readings{wider}.",
+    "lost digits": "The filter loses digits on these readings, which may have spoiled the fit of "
+    "{}. {message}",
     "not white": "The innovations of {sensors} are not white (autocorrelation up to {size:.2f}), "
     "so the standard errors of {} are too small, and the filter's may be too. Try "
     "with_coloured_noise, with_bias or other dynamics.",
@@ -53,7 +60,7 @@ class FitWarning(str):
 
     Attributes:
         kind: One of "not converged", "degenerate", "boundary", "not identifiable", "round-off",
-            "not white" and "shared error".
+            "lost digits", "not white" and "shared error".
         parameters: The names of the quantities concerned.
         sensors: For "not white", the sensors concerned.
     """
@@ -87,6 +94,21 @@ def of_search(
         "more": "more of a reference" if loss.objective.known else "a reference",
     }
     return [_warning(kind, names[mask], **details) for kind, mask in masks.items() if mask.any()]
+
+
+def of_rounding(
+    models: list[Model], parts: list[Data], method: Any, names: np.ndarray, *, of_estimate: bool
+) -> list[FitWarning]:
+    """A warning if the fitted filter loses digits. Unlike `filter`, a fit has no fallback then."""
+    for model, data in zip(models, parts, strict=True):
+        # The program of `filter` is the likelier to be compiled already, but it stores every row.
+        fits = data.readings[..., 0].size <= free_rows(model.state_size**2)
+        task = tasks.Filter() if fits or of_estimate else tasks.Likelihood()
+        event = compute(task, model, data, prepare(method, model))[1].warning
+        codes, steps = np.asarray(event.code), np.asarray(event.step)
+        if (lost := np.isin(codes, (Failure.ROUNDED_COVARIANCE, Failure.ROUNDED_MEAN))).any():
+            return [_warning("lost digits", names, message=Status(codes * lost, steps).message)]
+    return []
 
 
 def of_innovations(

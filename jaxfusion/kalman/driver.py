@@ -42,9 +42,13 @@ _FEWEST_STEPS_IN_A_BATCH = 10  # Twice as many if the runs share their covarianc
 
 
 class Progress(NamedTuple):
-    """What the rows so far hand on to the next, which is number `row`."""
+    """What the rows so far hand on to the next, which is number `row`.
+
+    Beside the method's `state` is the rounding `error` that the monitor carries.
+    """
 
     state: Any
+    error: Array
     log_likelihood: Float[Array, ""]
     status: Status
     row: Int[Array, ""]
@@ -68,7 +72,7 @@ class Run(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         """The filtered estimate."""
-        results, (state, total, status, _) = self.results, self.end
+        results, (state, _, total, status, _) = self.results, self.end
         total = jnp.where(self.method.has_likelihood(state), total, jnp.nan)
         return Estimate(
             results.mean,
@@ -95,8 +99,8 @@ def bind(method: AbstractStepper, model: Model, steps: int) -> tuple[AbstractSte
 
 def begin(method: AbstractStepper, model: Model, dtype: Any) -> Progress:
     """The progress of a bound method before the first row."""
-    row = jnp.zeros((), jnp.int32)
-    return Progress(method.init(model), jnp.zeros((), dtype), Status.success(), row)
+    error, total = monitor.no_error(model.state_size, dtype), jnp.zeros((), dtype)
+    return Progress(method.init(model), error, total, Status.success(), jnp.zeros((), jnp.int32))
 
 
 def run(method: AbstractStepper, model: Model, data: Data, start: Progress | None = None) -> Run:
@@ -115,18 +119,25 @@ def run(method: AbstractStepper, model: Model, data: Data, start: Progress | Non
 
 
 def _advance(progress: Progress, block: Any) -> tuple[Progress, StepResult]:
-    (state, total, status, row), (method, model, data, moves) = progress, block
-    state, results = run_block(method, state, method.make_steps(model, data, moves), row)
+    (state, error, total, status, row), (method, model, data, moves) = progress, block
+    steps = method.make_steps(model, data, moves)
+    (state, error), results = _scan(method, (state, error), steps, row)
     if results.log_likelihood is not None:
         total += data.counted(results.log_likelihood).sum()
     status = status.otherwise(first_failure(results, row, data))
-    return Progress(state, total, status, row + data.length), results
+    return Progress(state, error, total, status, row + data.length), results
 
 
 def run_block(
     method: AbstractStepper, state: Any, steps: Step, start: int | Array = 0
 ) -> tuple[Any, StepResult]:
     """The state after the block of steps from row `start` on, and the result of each."""
+    no_error = monitor.no_error(steps.motion.transition.shape[-1], steps.values.dtype)
+    (state, _), results = _scan(method, (state, no_error), steps, start)
+    return state, results
+
+
+def _scan(method: AbstractStepper, carried: Any, steps: Step, start: Any) -> tuple[Any, StepResult]:
     noiseless = monitor.has_noiseless_reading(steps.model)
     varying, padding = noiseless if noiseless.ndim else None, steps.data.padding
 
@@ -139,15 +150,13 @@ def run_block(
         return (state, error), result._replace(taken=None)
 
     # A nonlinear step has so many intermediate values that on a CPU, storing them for a gradient
-    # takes several times as long as computing them again.
-    body = advance if steps.model.is_linear else jax.checkpoint(advance, prevent_cse=False)
-    no_error = monitor.no_error(steps.motion.transition.shape[-1], steps.values.dtype)
-    (state, _), results = scan_steps(
-        body, (state, no_error), (method, steps, varying), skip=padding
-    )
+    # takes several times as long as computing them again. So it does for one that may be skipped.
+    stores = steps.model.is_linear and padding is None
+    body = advance if stores else jax.checkpoint(advance, prevent_cse=False)
+    carried, results = scan_steps(body, carried, (method, steps, varying), skip=padding)
     age = start + 1 + jnp.arange(steps.data.steps)
     warning = monitor.warnings(results, steps.motion, noiseless, age, padding)
-    return state, results._replace(warning=warning).plus(
+    return carried, results._replace(warning=warning).plus(
         *method.deferred_terms(results.saved, steps)
     )
 

@@ -105,3 +105,20 @@ def test_the_summary_is_text_and_html():
     assert "offset[&lt;b&gt;]" in summary._repr_html_()
     assert "Mind &lt;b&gt;." in summary._repr_html_()
     assert rounded(1.23456e-12, 2e-15) == "1.2346e-12"
+
+
+@pytest.mark.slow
+def test_a_fit_tells_of_digits_that_its_filter_loses():
+    def build(std, origin):
+        prior = jf.Gaussian(np.float32([origin, 1]), np.eye(2, dtype="float32"))
+        motion = jf.Dynamics(np.float32([[1, 0.01], [0, 1]]), np.diag(np.float32([0, 1e-6])))
+        return jf.Model(motion, np.float32([1, 0]), std**2, prior)
+
+    path = 0.01 * np.arange(500) + 5 * np.random.default_rng(0).normal(size=500)
+    far, y = build(np.float32(5), 5e6), np.float32(5e6 + path)
+    with pytest.warns(UserWarning, match="too large"):
+        jf.filter(far, y)
+    assert "lost digits" in kinds(jf.fit(far, y, "noise"))
+    assert "lost digits" not in kinds(jf.fit(build(np.float32(5), 0), np.float32(path), "noise"))
+    fitted = jf.fit_parameters(lambda std: build(std, 5e6), jf.Positive(np.float32(5)), y)
+    assert "Subtract an origin" in fitted.summary()
