@@ -1,10 +1,10 @@
 """Filtering under a model other than the true one."""
 
-from typing import final
+from typing import Any, final
 
 import numpy as np
 
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
+from jaxfusion.kalman.recursive import check_recursive
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.wrapper import AbstractWrapper
 from jaxfusion.models.model import Model, check_same_order
@@ -59,7 +59,7 @@ class Assuming(AbstractWrapper):
     def assumed_model(self, model: Model) -> Model:
         return self.inner.assumed_model(cast(self.model, model.dtype))
 
-    def bind(self, model: Model) -> AbstractRecursiveMethod:
+    def bind(self, model: Model) -> Any:
         # The driver has already replaced the model, which leaves this wrapper nothing to do.
         return check_recursive(self.inner).bind(model)
 

@@ -1,7 +1,7 @@
 """Passing every call on to another method."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool
@@ -23,7 +23,9 @@ class AbstractDelegating(AbstractRecursiveMethod):
     This is `AbstractWrapper` without its `prepare`, for the wrappers that `prepare` itself adds.
     """
 
-    method: eqx.AbstractVar[Any]
+    if not TYPE_CHECKING:  # A type checker would take it for the first field of every subclass.
+        method: eqx.AbstractVar[Any]
+
     takes_functions: ClassVar[bool] = True
     # Whether `update` always hands on the step that it got. Only then can the wrapped method work
     # ahead of the loop, and otherwise it prepares each step alone.
@@ -32,7 +34,8 @@ class AbstractDelegating(AbstractRecursiveMethod):
     @property
     def inner(self) -> Any:
         """The wrapped method, which is `WeightedMeasurement()` unless one was given."""
-        return WeightedMeasurement() if self.method is None else self.method
+        method = self.method  # type: ignore[attr-defined]
+        return WeightedMeasurement() if method is None else method
 
     def wrapping(self, method: AbstractMethod) -> Self:
         """This wrapper around another method."""

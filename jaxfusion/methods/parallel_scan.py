@@ -31,7 +31,7 @@ from jaxfusion.kalman.step import StepResult
 from jaxfusion.kalman.update import Update, no_update
 from jaxfusion.linalg.products import identity_like, matmul, sandwich, symmetrize
 from jaxfusion.linalg.tolerances import agreement_tolerance
-from jaxfusion.methods.weighted import WeightedMeasurement
+from jaxfusion.methods.weighted import FAILED_COMPRESSION, WeightedMeasurement
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
@@ -75,8 +75,8 @@ class ParallelScan(AbstractKalmanMethod):
         return ParallelScan(compress=False) if singular else self
 
     def fallback(self, failure: Failure) -> AbstractMethod | None:
-        uncompressed = isinstance(WeightedMeasurement().fallback(failure), Centralized)
-        return ParallelScan(compress=False) if self.compress and uncompressed else None
+        failed = self.compress and failure in FAILED_COMPRESSION
+        return ParallelScan(compress=False) if failed else None
 
     def variant(self, model: Model) -> AbstractKalmanMethod:
         return WeightedMeasurement().variant(model) if self.compress else Centralized()

@@ -14,6 +14,8 @@ from jaxfusion.models.model import Model
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.method import AbstractMethod
 
+FAILED_COMPRESSION = (Failure.SINGULAR_NOISE, Failure.ILL_CONDITIONED)
+
 
 @final
 class WeightedMeasurement(AbstractKalmanMethod):
@@ -63,8 +65,7 @@ class WeightedMeasurement(AbstractKalmanMethod):
     def fallback(self, failure: Failure) -> AbstractMethod | None:
         if failure == Failure.ROUNDED_COVARIANCE:
             return SquareRoot()
-        compression_failed = failure in (Failure.SINGULAR_NOISE, Failure.ILL_CONDITIONED)
-        return Centralized() if compression_failed else None
+        return Centralized() if failure in FAILED_COMPRESSION else None
 
     def variant(self, model: Model) -> AbstractKalmanMethod:
         if self.factor is not None:

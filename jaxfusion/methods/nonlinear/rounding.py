@@ -29,7 +29,8 @@ def with_function_error(
     mean, cov, model, noise = lax.stop_gradient((result.mean, result.cov, linear.model, noise))
     std, H, unit = standard_deviations(cov), model.sensor_matrix, epsilon(mean) / 2
     size, std = (jnp.where(std < jnp.inf, jnp.abs(a), 0) for a in (mean, std))
-    error = unit * gain * (jnp.abs(model.offset) + matmul(jnp.abs(H), size))
+    offset = 0 if model.offset is None else jnp.abs(model.offset)
+    error = unit * gain * (offset + matmul(jnp.abs(H), size))
     variance = matmul(H**2, std**2) + noise.structure(len(H)).variances / _LONGEST_AVERAGE
     share = jnp.where(linear.data.mask & (variance > 0), error * lax.rsqrt(variance), 0).max()
     own = result.rounding or Rounding.zero(mean)
