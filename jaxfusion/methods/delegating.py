@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxfusion.kalman.linearize import rule_of
@@ -11,6 +12,7 @@ from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.weighted import WeightedMeasurement
 from jaxfusion.models.model import Model
+from jaxfusion.models.origin import Loss
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.types.estimate import Estimate
 from jaxfusion.types.failure import Failure
@@ -66,20 +68,30 @@ class AbstractDelegating(AbstractRecursiveMethod):
     def bind(self, model: Model) -> AbstractRecursiveMethod:
         return self.wrapping(check_recursive(self.inner).bind(model))
 
+    def init_memory(self, model: Model) -> Any:
+        """Override this to carry arrays of the wrapper's own from step to step, and return their
+        first values. The state is then the pair of the wrapped method's state and these."""
+
     def init(self, model: Model) -> Any:
-        return self.inner.init(model)
+        return self._join(self.inner.init(model), self.init_memory(model))
 
     def predict(self, state: Any, step: Step) -> Any:
-        return self.inner.predict(state, step)
+        inner, memory = self._split(state)
+        return self._join(self.inner.predict(inner, step), memory)
 
     def update(self, state: Any, step: Step) -> tuple[Any, StepResult]:
-        return (self.inner.update if self.keeps_step else self.inner.update_alone)(state, step)
+        """The wrapped method's update with this step. It leaves the memory as it is."""
+        inner, memory = self._split(state)
+        update = self.inner.update if self.keeps_step else self.inner.update_alone
+        inner, result = update(inner, step)
+        return self._join(inner, memory), result
 
     def belief(self, state: Any) -> Gaussian:
-        return self.inner.belief(state)
+        return self.inner.belief(self._split(state)[0])
 
     def reset(self, state: Any, belief: Gaussian) -> Any:
-        return self.inner.reset(state, belief)
+        inner, memory = self._split(state)
+        return self._join(self.inner.reset(inner, belief), memory)
 
     def precompute(self, steps: Step) -> Any:
         return self.inner.precompute(steps) if self.keeps_step else None
@@ -91,10 +103,11 @@ class AbstractDelegating(AbstractRecursiveMethod):
         return self.inner.backward(saved, ends)
 
     def has_likelihood(self, state: Any) -> Bool[Array, ""] | bool:
-        return self.inner.has_likelihood(state)
+        return self.inner.has_likelihood(self._split(state)[0])
 
     def loss(self, state: Any) -> Any:
-        return self.inner.loss(state)
+        loss = self.inner.loss(self._split(state)[0])
+        return jnp.maximum(loss, Loss.STATE) if self._has_memory else loss
 
     def numbers_per_step(self, model: Model) -> int:
         return self.inner.numbers_per_step(model)
@@ -105,6 +118,16 @@ class AbstractDelegating(AbstractRecursiveMethod):
     def linearize(self, *args: Any) -> Any:
         """A `Rule` of `kalman.linearize`."""
         return rule_of(self.inner)(*args)
+
+    @property
+    def _has_memory(self) -> bool:
+        return type(self).init_memory is not AbstractDelegating.init_memory
+
+    def _split(self, state: Any) -> tuple[Any, Any]:
+        return state if self._has_memory else (state, None)
+
+    def _join(self, inner: Any, memory: Any) -> Any:
+        return (inner, memory) if self._has_memory else inner
 
 
 def layers(method: AbstractMethod) -> list[AbstractMethod]:

@@ -60,7 +60,7 @@ class _Recording(AbstractWrapper):
     method: AbstractMethod | None
     name: str = eqx.field(static=True)
 
-    def memory(self, model: Model) -> Gaussian:
+    def init_memory(self, model: Model) -> Gaussian:
         belief = starting_belief(model.linear_part)
         belief = belief.given if isinstance(belief, DiffuseBelief) else belief
         return unchecked_gaussian(belief.mean, belief.cov)

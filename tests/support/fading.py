@@ -30,7 +30,7 @@ class Distrusting(jf.AbstractWrapper):
     method: jf.AbstractMethod | None = None
     factor: float = 4.0
 
-    def memory(self, model):
+    def init_memory(self, model):
         return jnp.array(False)
 
     def update(self, state, step):

@@ -105,7 +105,7 @@ class Gated(AbstractWrapper):
     def causal(self, estimate: Estimate) -> Estimate:
         return self.inner.causal(dataclasses.replace(estimate, details=estimate.details.inner))
 
-    def memory(self, model: Model) -> Int[Array, " sensor"]:
+    def init_memory(self, model: Model) -> Int[Array, " sensor"]:
         return jnp.zeros(len(model.sensor_sizes), jnp.int32)
 
     def update(self, state: State, step: Step) -> tuple[State, StepResult]:
