@@ -62,6 +62,7 @@ nav:
       - constraints.md
       - manoeuvres.md
       - robust-fusion.md
+      - own-methods.md
   - Real data:
       - identification.md
       - real-logs.md
