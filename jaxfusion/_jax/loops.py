@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array
 
@@ -89,6 +90,15 @@ def while_loop(
     from jaxfusion._jax.primitive import pruned
 
     return lax.while_loop(goes_on, lambda carry: pruned(lambda: step(carry)), init)
+
+
+def if_any(condition: Array, general: Callable[[], Any], shortcut: Callable[[], Any]) -> Any:
+    """`general()` if the condition holds, and otherwise `shortcut()`, which must then equal it.
+
+    Under `vmap`, `lax.cond` would compute both. Here all runs go the general way if any needs it.
+    """
+    # JAX hashes a branch, which fails for the method of a module that holds arrays.
+    return lax.cond(unvmap_any(condition), lambda: general(), lambda: shortcut())
 
 
 def run_once(function: Callable[[Array], Any], values: Array) -> Any:

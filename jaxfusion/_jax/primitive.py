@@ -36,8 +36,8 @@ HINTED = jax.__version_info__ < (0, 11)
 # Primitives that never need the runtime. Products, factorisations, sorts and scatters may.
 _PLAIN = (batch_last.ELEMENTWISE | batch_last.REDUCTIONS | batch_last.CALLS).union(
     """
-    argmax argmin broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice iota pad
-    reshape rev scan slice split squeeze stack transpose unstack while
+    argmax argmin broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice iota name pad
+    reshape rev scan slice split squeeze stack transpose unstack unvmap_any while
     """.split()
 )
 

@@ -36,11 +36,13 @@ class Saved(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """Each state given all readings, and the estimated errors of the backward pass."""
+    """Each state given all readings, the estimated errors of the backward pass, `r` and `N`."""
 
     mean: Float[Array, "time state"]
     cov: Float[Array, "time state state"]
     rounding: Rounding
+    score: Float[Array, "time state"]
+    information: Float[Array, "time state state"]
 
 
 def smooth(
@@ -80,11 +82,11 @@ def smooth(
             _bound(u.information, F) + _bound(N, L),
             matmul(jnp.abs(u.score), jnp.abs(F)) + matmul(jnp.abs(r), jnp.abs(L)),
         )
-        return earlier, (m + matmul(P, r), symmetrize(P - sandwich(P, N)), terms)
+        return earlier, (m + matmul(P, r), symmetrize(P - sandwich(P, N)), terms, r, N)
 
     zero = jnp.zeros_like(updates.mean[0])
     nothing = (zero, jnp.zeros_like(updates.cov[0]), zero, zero)
-    _, (mean, cov, terms) = scan_steps(step, nothing, (updates, F, ends), reverse=True)
+    _, (mean, cov, terms, r, N) = scan_steps(step, nothing, (updates, F, ends), reverse=True)
     eps, terms = epsilon(cov), lax.stop_gradient(terms)
 
     # After a vague prior the terms of P N P are of the order of P squared. Redo a step if their
@@ -96,7 +98,7 @@ def smooth(
     cov, error = (
         lax.cond(lost.any(), _redo, lambda *given: given[:2], *given) if branch else _redo(*given)
     )
-    return Smoothed(mean, cov, Rounding(eps * terms.mean, error + updates.rounding.variance))
+    return Smoothed(mean, cov, Rounding(eps * terms.mean, error + updates.rounding.variance), r, N)
 
 
 def _bound(N: Array, L: Array) -> Array:

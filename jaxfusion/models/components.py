@@ -144,6 +144,8 @@ def _waves(period: Array, variance: Array, harmonics: int, dt: Any) -> tuple[Any
     angle = (2 * np.pi * (state[:, None] // 2 + 1)).astype(eye.dtype) * dt / period
     turn = np.kron(np.eye(harmonics), [[0, 1], [-1, 0]])[:n, :n].astype(eye.dtype)
     F = xp.cos(angle) * eye + xp.sin(angle) * turn
+    if xp is np:  # A `Diffuse` start would take the round-off of cos(pi / 2) for a real coupling.
+        F = np.where(np.abs(F) < 2 * np.finfo(F.dtype).eps * np.abs(angle), 0, F)
     # The change of basis G adds the other a_j to the first state, and F becomes G F G^-1.
     others = ((state % 2 == 0) & (state > 0)).astype(eye.dtype)
     F = F + eye[:, :1] * (others[:, None] * F).sum(-2, keepdims=True)

@@ -157,3 +157,11 @@ def test_large_batches_of_larger_products_keep_their_nan():
     stack = np.random.default_rng(0).normal(size=(600, 4, 4))
     stack[7, 1, 2] = np.nan
     np.testing.assert_allclose(jax.jit(jax.vmap(loop))(stack), stack @ stack @ stack, atol=1e-12)
+
+
+def test_a_batch_takes_one_branch_as_a_whole():
+    def choose(condition):
+        return loops.if_any(condition, lambda: 1, lambda: 0)
+
+    batches = np.array([[False, True], [False, False]])
+    assert [jax.vmap(choose)(batch).tolist() for batch in batches] == [[1, 1], [0, 0]]

@@ -1,9 +1,12 @@
 """The readings of a forecast."""
 
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxfusion as jf
@@ -103,3 +106,24 @@ def test_a_reading_can_be_determined_although_its_states_are_not():
     assert np.isnan(ahead.mean).all() and np.isinf(ahead.readings.std[:, 1]).all()
     found = Moments(ahead.readings.mean[:, :1], ahead.readings.cov[:, :1, :1])
     assert_same(found, Moments(mean[3:] + 5, cov[3:] + 1))
+
+
+@pytest.mark.slow
+def test_months_that_are_never_read_leave_the_others_a_forecast():
+    month = np.arange(120) % 12
+    for harmonics, missing in itertools.product([None, 6], [(0, 1), (6, 7), (3, 9), (2, 5)]):
+        dynamics = jf.join(jf.local_trend(1.0, 0.1), jf.seasonal(12, 0.1, harmonics=harmonics))
+        model = jf.Model(dynamics, {"y": "level + season"}, 1.0, jf.Diffuse())
+        y = 50 + 5 * np.sin(month) + np.random.default_rng(0).normal(size=120).cumsum()
+        y[np.isin(month, missing)] = np.nan
+        ahead, read = jf.forecast(model, y, 12), ~np.isin(range(12), missing)
+        assert ahead.status.code == 0 and np.isinf(ahead.readings.std[~read]).all()
+
+        F, Q = np.asarray(dynamics.transition), np.asarray(dynamics.process_cov)
+        wide = KalmanFilter(1, 13, transition=F, selection=np.eye(13), state_cov=Q, tolerance=0)
+        wide["design"], wide["obs_cov"] = np.asarray(model.sensor_matrix), np.eye(1)
+        wide.bind(np.append(y, [np.nan] * 12))
+        wide.initialize_approximate_diffuse(1e8)
+        expected = wide.filter()
+        assert_close(ahead.readings.mean[read], expected.forecasts.T[120:][read], 1e-6)
+        assert_close(ahead.readings.cov[read], expected.forecasts_error_cov.T[120:][read], 1e-6)

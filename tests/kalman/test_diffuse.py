@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import jaxfusion as jf
 from jaxfusion.kalman import driver
 from jaxfusion.methods.multiscale.wavelets import transform_matrix
+from jaxfusion.types.data import Data
 from tests.support.flat_oracle import FlatOracle, assert_same
 from tests.support.models import random_problem
 from tests.support.oracle import assert_close
@@ -282,3 +283,35 @@ def test_a_state_that_the_first_move_forgets_leaves_a_likelihood():
     found, oracle = jf.smooth(model, y), FlatOracle(partly, y)
     assert_same(found, oracle.smooth())
     assert_close(found.log_likelihood, oracle.log_likelihood() - np.log(0.9))
+
+
+@pytest.mark.slow
+def test_runs_that_collapse_at_different_rows_equal_statsmodels():
+    y = np.random.default_rng(0).normal(size=(3, 60, 1)).cumsum(1)
+    y[1, 3:20], y[2, ::5] = nan, nan
+    dynamics = jf.join(jf.local_trend(1.0, 0.1), jf.seasonal(12, 0.1))
+    found = jf.smooth(jf.Model(dynamics, {"y": "level + season"}, 1.0, jf.Diffuse()), y)
+    for run in range(3):
+        peer = UnobservedComponents(y[run], "lltrend", seasonal=12, use_exact_diffuse=True)
+        expected = peer.smooth([1, 1, 0.1, 0.1])
+        assert_close(found.mean[run], expected.smoothed_state.T, 1e-8)
+        assert_close(found.cov[run], expected.smoothed_state_cov.T, 1e-8)
+        assert_close(found.log_likelihood[run], expected.llf)
+
+
+@pytest.mark.parametrize(("origin", "collapses"), [(0, True), (1e9, False)])
+def test_the_belief_collapses_unless_that_would_cost_digits(origin, collapses):
+    H = np.stack([np.ones(30), origin + np.arange(30.0)], axis=1)[:, None]
+    model = jf.Model(jf.Dynamics(np.eye(2), np.diag([0.01, 0])), [H], 1.0, jf.Diffuse())
+    run = jax.jit(lambda model, y: driver.run(jf.Centralized(), model, Data(y, None, None)).end)
+    assert run(model, np.ones((30, 1))).state[1].collapsed == collapses
+
+
+@pytest.mark.slow
+def test_a_resumed_rest_moves_first_even_if_the_model_does_not():
+    y, dynamics = ragged()[3:], jf.Dynamics(np.diag([0.5, 0.9]), np.eye(2))
+    earlier = jf.Model(jf.Dynamics(0.9, 1.0), 1.0, 1.0, jf.Gaussian(0.0, 1.0), predict_first=False)
+    rest = jf.filter(earlier, y[:, 0]).final
+    model = jf.Model(dynamics, np.eye(2), np.eye(2), jf.Diffuse([0], rest=rest))
+    found = jf.log_likelihood(model.replace(predict_first=False), y)
+    assert_close(found, FlatOracle(model, y).log_likelihood())

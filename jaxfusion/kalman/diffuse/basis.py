@@ -25,15 +25,20 @@ from jaxfusion.linalg.tolerances import epsilon
 ROUNDINGS = 16
 
 
-def is_round_off(value: Array, size: Array) -> Array:
-    """Where `value` is no more than the rounding error of terms whose magnitudes sum to `size`."""
-    return jnp.abs(value) <= ROUNDINGS * epsilon(value) * size
+def is_round_off(value: Array, size: Array, age: Any = 0) -> Array:
+    """Where `value` is no more than the rounding error of terms whose magnitudes sum to `size`.
+
+    Terms that have come through `age` steps have the errors of those too. These add up, and one in
+    a rate adds up twice. At most half of the digits are ever put down to that.
+    """
+    eps = epsilon(value)
+    return jnp.abs(value) <= jnp.minimum(ROUNDINGS * eps * (1 + age) ** 2, eps**0.5) * size
 
 
-def clean_product(a: Array, b: Array) -> Array:
+def clean_product(a: Array, b: Array, age: Array) -> Array:
     """`a @ b`, with exact zeros where the terms cancel to round-off."""
     product = matmul(a, b)
-    return jnp.where(is_round_off(product, matmul(jnp.abs(a), jnp.abs(b))), 0, product)
+    return jnp.where(is_round_off(product, matmul(jnp.abs(a), jnp.abs(b)), age), 0, product)
 
 
 class Basis(NamedTuple):
@@ -51,7 +56,7 @@ class Basis(NamedTuple):
 
 
 def separate_unseen(
-    basis: Basis, H: Array, seen: Bool[Array, " diffuse"], scale: Float[Array, " state"]
+    basis: Basis, H: Array, seen: Bool[Array, " diffuse"], scale: Float[Array, " state"], age: Array
 ) -> tuple[Basis, Bool[Array, " diffuse"]]:
     """`basis`, followed by the `T` that makes `H A T` zero in as many unseen columns as possible.
     The other columns are seen now.
@@ -67,10 +72,10 @@ def separate_unseen(
         merit = jnp.where(candidates, jnp.abs(M[:m]) / row_size[:, None], 0)
         column = _largest(merit.max(0))
         row = jnp.pad(_largest(_column(merit, column)), (0, len(M) - m))
-        return (*_eliminate(M, size, row, column, ~seen), seen | column), None
+        return (*_eliminate(M, size, row, column, ~seen, age), seen | column), None
 
     rest = jnp.concatenate([A, basis.transform])
-    M = jnp.concatenate([clean_product(H, A), rest])
+    M = jnp.concatenate([clean_product(H, A, age), rest])
     size = jnp.concatenate([matmul(jnp.abs(H), jnp.abs(A)), jnp.abs(rest)])
     M, _, seen = _repeat(step, (M, size, seen), min(m, len(seen)))
     return Basis(M[m : m + n], M[m + n :], basis.log_det), seen
@@ -99,7 +104,7 @@ def orthonormalize(basis: Basis, X: Array, seen: Bool[Array, " diffuse"]) -> Bas
 
 
 def echelon(
-    A: Array, seen: Bool[Array, " diffuse"], scale: Float[Array, " state"]
+    A: Array, seen: Bool[Array, " diffuse"], scale: Float[Array, " state"], age: Array
 ) -> tuple[Basis, Float[Array, "diffuse state"]]:
     """The basis in which the unseen columns are in reduced echelon form, and its `L`.
 
@@ -108,14 +113,14 @@ def echelon(
     these columns, and zeros elsewhere. A column that depends on earlier ones becomes zero, and has
     no pivot. This is Gauss-Jordan elimination, with pivoting among the states.
     """
-    n, k = A.shape
+    (n, k), ages = A.shape, jnp.where(seen, 0, age)[None]
 
     def step(carry: Any, column: Any) -> tuple[Any, tuple[Array, Array]]:
         M, size = carry
         entries = _column(M[:n], column & ~seen) / scale
         state = _largest(jnp.abs(entries))
         column &= state.any()
-        M, size = _eliminate(M, size, jnp.pad(state, (0, k)), column, jnp.ones(k, bool))
+        M, size = _eliminate(M, size, jnp.pad(state, (0, k)), column, jnp.ones(k, bool), ages)
         pivot = jnp.where(state.any(), _column(entries, state), 1)
         divisor = jnp.where(column, pivot, 1)[None]
         return (M / divisor, size / jnp.abs(divisor)), (jnp.where(state, 1 / scale, 0), pivot)
@@ -126,7 +131,7 @@ def echelon(
     return Basis(M[:n], M[n:], -jnp.log(jnp.abs(pivots)).sum()), L
 
 
-def _eliminate(M: Array, size: Array, row: Array, column: Array, others: Array) -> Any:
+def _eliminate(M: Array, size: Array, row: Array, column: Array, others: Array, age: Array) -> Any:
     """Subtract multiples of one `column` of `M` from the `others`, to make them zero in one `row`.
 
     `size` bounds the terms that made each entry, so that what cancels can be set to exactly zero.
@@ -139,7 +144,7 @@ def _eliminate(M: Array, size: Array, row: Array, column: Array, others: Array) 
     size = jnp.maximum(size, _column(size, column)[:, None] * jnp.abs(factors)[None])
     size = jnp.maximum(size, jnp.abs(_column(M, column))[:, None] * factor_sizes[None])
     M -= _column(M, column)[:, None] * factors[None]
-    return jnp.where(is_round_off(M, size), 0, M), size
+    return jnp.where(is_round_off(M, size, age), 0, M), size
 
 
 def _largest(values: Array) -> Array:

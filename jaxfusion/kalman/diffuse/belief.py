@@ -15,6 +15,10 @@ As they stand, these formulas lose digits: powers of `F` make the columns of `A`
 regressor makes `J` nearly singular, and a `d` far from zero makes the likelihood a difference of
 huge terms. The substitution `d = shift + T d_new` changes none of the results, and is used to keep
 `J` near the identity, `s` small, and the columns that no reading has seen far from parallel.
+
+Once every state is determined, and `A J^-1 A'` is not much larger than `P`, the two sums can be
+formed without losing digits. The belief then *collapses*: they become `m` and `P`, `A` becomes
+zero, and each later step is the ordinary filter's alone.
 """
 
 from typing import Any, NamedTuple, final
@@ -24,7 +28,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfusion.kalman.diffuse.basis import ROUNDINGS, Basis, is_round_off
+from jaxfusion._jax.loops import if_any
+from jaxfusion.kalman.diffuse.basis import Basis, is_round_off
 from jaxfusion.linalg.factorizations.ldl import whitener
 from jaxfusion.linalg.products import (
     diagonal,
@@ -35,10 +40,9 @@ from jaxfusion.linalg.products import (
     sandwich,
     zero_where,
 )
-from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
-from jaxfusion.models.model import Model
+from jaxfusion.models.model import Model, with_prior
 from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
 from jaxfusion.models.steps import cast, map_steps
@@ -62,8 +66,9 @@ class Coordinates(NamedTuple):
         scale: A typical small change of each state, so that pivots are chosen free of units.
         projector: `A L` from the last `echelon`, which projects onto the unseen columns.
         growth: The product of each step's `T` since the last `absorb`.
-        uncertain: Whether an entry of `H` varies so little that the change passes for round-off.
-            A coordinate that counts as unseen may then have been seen.
+        variation: The least share by which an entry of `H` changes over time. If that passes for
+            round-off, a coordinate that counts as unseen may have been seen.
+        age: How many steps have rounded the unseen columns. No reading corrects their errors.
     """
 
     seen: Bool[Array, " diffuse"]
@@ -71,7 +76,8 @@ class Coordinates(NamedTuple):
     scale: Float[Array, " state"]
     projector: Float[Array, "state state"]
     growth: Float[Array, "diffuse diffuse"]
-    uncertain: Bool[Array, ""]
+    variation: Float[Array, ""]
+    age: Float[Array, ""]
 
 
 class Change(NamedTuple):
@@ -91,6 +97,7 @@ class DiffusePart(NamedTuple):
         information: `J`. Like `s`, it is zero for the coordinates that are not `seen`.
         log_likelihood: With `marginal()`, the part of the log-likelihood not yet reported.
         coordinates: What is known of the basis of `d`.
+        collapsed: Whether `d` has been integrated out for good.
     """
 
     sensitivity: Float[Array, "state diffuse"]
@@ -98,6 +105,7 @@ class DiffusePart(NamedTuple):
     information: Float[Array, "diffuse diffuse"]
     log_likelihood: Float[Array, ""]
     coordinates: Coordinates
+    collapsed: Bool[Array, ""]
 
     @property
     def seen(self) -> Bool[Array, " diffuse"]:
@@ -128,7 +136,8 @@ class DiffusePart(NamedTuple):
         """After a move: `A <- F A`."""
         B = matmul(transition, self.sensitivity)
         size = matmul(jnp.abs(transition), jnp.abs(self.sensitivity))
-        return self._replace(sensitivity=zero_where(~self.seen[None] & is_round_off(B, size), B))
+        cancelled = ~self.seen[None] & is_round_off(B, size, self.coordinates.age)
+        return self._replace(sensitivity=zero_where(cancelled, B))
 
     def changed(self, change: Change) -> "DiffusePart":
         """In terms of `d_new`, where `d = shift + T d_new`. The caller adds `A shift` to `m`.
@@ -162,11 +171,19 @@ class DiffuseBelief(AbstractPrior):
 
     def resolved(self) -> Gaussian:
         """The belief as users see it: `d` is integrated out, and undetermined states are NaN."""
+
+        def given() -> Gaussian:
+            return unchecked_gaussian(self.given.mean, self.given.cov)
+
+        belief = if_any(~self.part.collapsed, self.integrated, given)
+        return mark_undetermined(belief, self.part.undetermined)
+
+    def integrated(self) -> Gaussian:
+        """The belief with the seen coordinates of `d` integrated out, and the others at zero."""
         part, W = self.part, self.part.whitener()
         root = matmul(part.sensitivity, W.T)
         mean = self.given.mean + matmul(root, matmul(W, part.score))
-        belief = unchecked_gaussian(mean, self.given.cov + matmul(root, root.T))
-        return mark_undetermined(belief, part.undetermined)
+        return unchecked_gaussian(mean, self.given.cov + matmul(root, root.T))
 
     @property
     def origin(self) -> Origin:
@@ -205,23 +222,32 @@ def initial_belief(model: Model, prior: Diffuse, dtype: Any) -> DiffuseBelief:
     scale = _resolution(lax.stop_gradient(model)).astype(dtype)
     A = jnp.asarray(np.eye(len(diffuse), dtype=dtype)[:, places])
     zero = jnp.zeros(len(places), dtype)
-    log_likelihood = zero[0]
-    if model.predict_first:
-        log_likelihood = _log_volume((F[0] if F.ndim > 2 else F)[np.ix_(places, places)])
+    log_likelihood, moves = zero[0], with_prior(model, prior).moves_first
+    if moves is not False:
+        volume = _log_volume((F[0] if F.ndim > 2 else F)[np.ix_(places, places)])
+        log_likelihood = jnp.where(moves, volume, 0)
     cov = proper.cov + from_diagonal(jnp.where(diffuse, scale**2, 0))
     growth = from_diagonal(1 / scale[places])
     coordinates = Coordinates(
-        zero != 0, zero[0], scale, matmul(A, A.T), growth, _barely_varies(model)
+        zero != 0,
+        zero[0],
+        scale,
+        matmul(A, A.T),
+        growth,
+        _least_variation(model).astype(dtype),
+        zero[0],
     )
-    part = DiffusePart(A, zero, from_diagonal(zero), log_likelihood.astype(dtype), coordinates)
+    part = DiffusePart(
+        A, zero, from_diagonal(zero), log_likelihood.astype(dtype), coordinates, jnp.array(False)
+    )
     return DiffuseBelief(unchecked_gaussian(proper.mean, cov), part)
 
 
-def _barely_varies(model: Model) -> Bool[Array, ""]:
-    """Whether an entry of `H` changes over time, but only in its last few digits."""
-    H = model.sensor_matrix.reshape(-1, model.reading_size, model.state_size)
+def _least_variation(model: Model) -> Float[Array, ""]:
+    """The least range of an entry of `H` that changes over time, as a share of its size."""
+    H = lax.stop_gradient(model.sensor_matrix).reshape(-1, model.reading_size, model.state_size)
     change, size = H.max(0) - H.min(0), jnp.abs(H).max(0)
-    return ((change > 0) & (change <= 4 * ROUNDINGS * epsilon(H) * size)).any()
+    return jnp.where(change > 0, change / size, 1).min()
 
 
 def _log_volume(F: Array) -> Array:

@@ -1,20 +1,30 @@
 """The wrapper that starts a Kalman filter from a `Diffuse` prior. The algebra is in `belief`."""
 
+import functools
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool
 
-from jaxfusion.kalman.diffuse.belief import Change, DiffuseBelief, DiffusePart, initial_belief
+from jaxfusion._jax.loops import if_any
+from jaxfusion.kalman.diffuse.belief import (
+    Change,
+    DiffuseBelief,
+    DiffusePart,
+    initial_belief,
+    mark_undetermined,
+)
 from jaxfusion.kalman.diffuse.smoother import DiffuseSaved, smooth
 from jaxfusion.kalman.diffuse.update import (
     absorb,
     absorption,
+    can_collapse,
     choose_change,
-    no_change,
     updated,
     warning,
 )
@@ -22,7 +32,7 @@ from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.smoother import Saved
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.factorizations.ldl import semidefinite_root
-from jaxfusion.linalg.products import diagonal, matmul
+from jaxfusion.linalg.products import matmul
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model, with_prior
 from jaxfusion.models.priors import Gaussian
@@ -31,10 +41,6 @@ from jaxfusion.types.status import flag
 
 # The inner method's state, given `d = 0`, and what is known of `d`.
 State = tuple[Any, DiffusePart]
-
-# While `A A'` is at most this many times `P`, an update cannot change `J` or `s` by enough to cost
-# digits, and the basis is left as it is.
-_DOMINANT = 16
 
 
 def with_diffuse_start(method: AbstractRecursiveMethod, model: Model) -> AbstractRecursiveMethod:
@@ -60,7 +66,12 @@ class DiffuseStart(AbstractRecursiveMethod):
 
     def predict(self, state: State, step: Step) -> State:
         given, part = state
-        return self.method.predict(given, step), part.predicted(step.motion.transition)
+        A = if_any(
+            ~part.collapsed,
+            lambda: part.predicted(step.motion.transition).sensitivity,
+            lambda: part.sensitivity,
+        )
+        return self.method.predict(given, step), part._replace(sensitivity=A)
 
     def update(self, state: State, step: Step) -> tuple[State, StepResult]:
         return self._update(type(self.method).update, state, step)
@@ -69,18 +80,29 @@ class DiffuseStart(AbstractRecursiveMethod):
         return self._update(type(self.method).update_alone, state, step)
 
     def _update(self, update: Any, state: State, step: Step) -> tuple[State, StepResult]:
-        """Change the basis of `d` to suit this row, then update."""
-        change, L, code = _change_for(update, *lax.stop_gradient((self.method, state, step)))
-        # Recomputing the rest in a gradient's backward pass is faster, to compile and to run, than
-        # storing its many small products.
-        rest = jax.checkpoint(lambda *args: self._update_after(update, *args), prevent_cse=False)
-        state, result = rest(state, step, change, L)
-        return state, result._replace(warning=code)
+        given, part = state
+
+        def augmented() -> tuple[State, StepResult]:
+            chosen = _change_for(update, *lax.stop_gradient((self.method, state, step)))
+            change, L, code = jax.tree.map(lambda a: checkpoint_name(a, "change"), chosen)
+            after, result = self._update_after(update, state, step, change, L)
+            return after, result._replace(warning=code)
+
+        def ordinary() -> tuple[State, StepResult]:
+            after, result = update(self.method, given, step)
+            saved = result.saved._replace(extra=DiffuseSaved.ordinary(result.saved.extra, part))
+            return (after, part), result._replace(saved=saved, diffuse=False, warning=np.int32(0))
+
+        # Recomputing all but the change in a gradient's backward pass is faster, to compile and to
+        # run, than storing the many small products.
+        policy = jax.checkpoint_policies.save_only_these_names("change")
+        either = functools.partial(if_any, ~part.collapsed, augmented, ordinary)
+        return jax.checkpoint(either, prevent_cse=False, policy=policy)()
 
     def _update_after(
         self, update: Any, state: State, step: Step, change: Change, L: Array
     ) -> tuple[State, StepResult]:
-        """Make the `change`, update, and `absorb` if `L` is not zero."""
+        """Make the `change` and update. Then `absorb` if `L` is not zero, or collapse if due."""
         given, part = state
         given = eqx.tree_at(
             lambda s: s.mean, given, given.mean + matmul(part.sensitivity, change.shift)
@@ -89,13 +111,25 @@ class DiffuseStart(AbstractRecursiveMethod):
         given, result = update(self.method, given, step)
         part = updated(before, result.saved.update)
         # A row without readings reports a log-likelihood of zero.
-        reported = jnp.where(step.data.mask.any(), part.log_likelihood + part.marginal(), 0)
-        part = part._replace(log_likelihood=part.log_likelihood - reported)
-        estimate = self.belief((given, part)).resolved()
+        reports = step.data.mask.any() & ~part.collapsed
+        reported = jnp.where(reports, part.log_likelihood + part.marginal(), 0)
+        belief = self.belief((given, part))
+        integrated = belief.integrated()
+        collapses = can_collapse(belief, integrated) & ~part.collapsed
+        part = part._replace(
+            log_likelihood=part.log_likelihood - reported, collapsed=part.collapsed | collapses
+        )
+        estimate = mark_undetermined(integrated, part.undetermined)
         not_finite = ~(jnp.isfinite(estimate.mean) | part.undetermined).all()
         read = jnp.where(part.seen[None], before.sensitivity, 0)
         extra = DiffuseSaved(
-            result.saved.extra, change.shift, change.basis.transform, read, part, L
+            result.saved.extra,
+            change.shift,
+            change.basis.transform,
+            read,
+            part,
+            L,
+            ~before.collapsed,
         )
         result = result._replace(
             mean=estimate.mean,
@@ -109,11 +143,13 @@ class DiffuseStart(AbstractRecursiveMethod):
             keep = absorption(part.sensitivity, L)[1]
             result = result._replace(contraction=matmul(keep, result.contraction))
 
-        def absorbed(state: State) -> State:
-            belief = absorb(self.belief(state), L)
-            return self.method.reset(state[0], belief.given), belief.part
+        def restarted() -> State:
+            absorbed = absorb(self.belief((given, part)), L)
+            start = _select(collapses, integrated, absorbed.given)
+            A = jnp.where(collapses, 0, absorbed.part.sensitivity)
+            return self.method.reset(given, start), absorbed.part._replace(sensitivity=A)
 
-        return lax.cond(L.any(), absorbed, lambda state: state, (given, part)), result
+        return lax.cond(collapses | L.any(), restarted, lambda: (given, part)), result
 
     def belief(self, state: State) -> Any:
         return DiffuseBelief(self.method.belief(state[0]), state[1])
@@ -122,9 +158,7 @@ class DiffuseStart(AbstractRecursiveMethod):
         """Once every state is determined, `belief` holds all that is known of `d`."""
         given, part = state
         known = jnp.isfinite(belief.mean).all()
-        finite = jax.tree.map(
-            lambda *pair: jnp.where(known, *pair), belief, self.belief(state).given
-        )
+        finite = _select(known, belief, self.belief(state).given)
         sensitivity = jnp.where(known, 0, part.sensitivity)
         return self.method.reset(given, finite), part._replace(sensitivity=sensitivity)
 
@@ -151,17 +185,13 @@ def _change_for(update: Any, method: Any, state: State, step: Step) -> tuple[Cha
     """The results of `choose_change`, and the warning of lost digits. While `d` dominates the
     uncertainty, the row may move its estimate very far, so the update is tried first."""
     given, part = state
-    predicted = DiffuseBelief(method.belief(given), part)
+    trial = update(method, given, step)[1].saved.update
+    H = jnp.where(step.data.mask[:, None], step.model.sensor_matrix, 0)
+    C = semidefinite_root(trial.information, trial.information)[0]
+    change, L = choose_change(DiffuseBelief(method.belief(given), part), H, C, trial.score)
+    code = warning(part, change, H, trial.information, given.mean)
+    return change, L, jnp.where(part.collapsed, 0, code)
 
-    def after_trial() -> tuple[Change, Array, Array]:
-        trial = update(method, given, step)[1].saved.update
-        H = jnp.where(step.data.mask[:, None], step.model.sensor_matrix, 0)
-        C = semidefinite_root(trial.information, trial.information)[0]
-        change, L = choose_change(predicted, H, C, trial.score)
-        return change, L, warning(part, change, H, trial.information, given.mean)
 
-    def unchanged() -> tuple[Change, Array, Array]:
-        return no_change(part), jnp.zeros_like(part.sensitivity.T), jnp.zeros((), jnp.int32)
-
-    dominant = (part.sensitivity**2).sum(1) > _DOMINANT * diagonal(predicted.given.cov)
-    return lax.cond((dominant | part.undetermined).any(), after_trial, unchanged)
+def _select(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
+    return jax.tree.map(functools.partial(jnp.where, condition), one, other)

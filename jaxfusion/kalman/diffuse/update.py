@@ -1,10 +1,10 @@
 """What an update does to the diffuse part, and the changes of basis before and after it."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfusion.kalman.diffuse.basis import (
-    Basis,
+    ROUNDINGS,
     echelon,
     is_round_off,
     orthonormalize,
@@ -16,19 +16,15 @@ from jaxfusion.kalman.update import Update
 from jaxfusion.linalg.factorizations.ldl import semidefinite_factors, semidefinite_root
 from jaxfusion.linalg.products import diagonal, from_diagonal, identity_like, matmul, sandwich
 from jaxfusion.linalg.tolerances import coarse_tolerance, epsilon
-from jaxfusion.models.priors import unchecked_gaussian
+from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.status import flag
 
 # The origin of `d` stays where it is if the estimate is within this many standard deviations.
 # Moving it to a very uncertain estimate would only add round-off to the mean.
 _NEAR = 8
-
-
-def no_change(part: DiffusePart) -> Change:
-    """The substitution that changes nothing."""
-    zero, A = jnp.zeros_like(part.score), part.sensitivity
-    return Change(zero, Basis(A, identity_like(A.T), zero[0]), part.coordinates)
+# While `A J^-1 A'` is at most this many times `P`, their sum rounds away at most four bits of `P`.
+_DOMINANT = 16
 
 
 def choose_change(
@@ -44,14 +40,16 @@ def choose_change(
         score: `H' S^-1 e`.
     """
     part, old = predicted.part, predicted.part.coordinates
-    basis, L = echelon(part.sensitivity, old.seen, old.scale)
+    basis, L = echelon(part.sensitivity, old.seen, old.scale, old.age)
     has_pivot, A = L.any(-1), basis.sensitivity
     # Round-off must not turn a subspace that F leaves alone, or a reading would come to see it.
     unturned = matmul(old.projector, A)
     A = jnp.where(has_pivot[None] & is_round_off(A - unturned, jnp.abs(A)), unturned, A)
+    # Columns that stay as they were, like those of a long wait or a regressor, gain no error.
+    rounded = (has_pivot[None] & (unturned != A)).any()
     growth = jnp.where(has_pivot[None], matmul(old.growth, basis.transform), 0)
 
-    basis, seen = separate_unseen(basis._replace(sensitivity=A), H, old.seen, old.scale)
+    basis, seen = separate_unseen(basis._replace(sensitivity=A), H, old.seen, old.scale, old.age)
     # The new J is X' X, where X stacks a root of the old J on C A.
     root = matmul(matmul(part.whitener(), part.information), basis.transform)
     basis = orthonormalize(basis, jnp.concatenate([root, matmul(C, basis.sensitivity)]), seen)
@@ -64,7 +62,9 @@ def choose_change(
     due = (size > 1 / coarse_tolerance(A)) & (seen == old.seen).all()
     rank = jnp.maximum(old.rank, (old.seen | has_pivot).sum(dtype=A.dtype))
     growth = jnp.where(due, identity_like(L), growth)
-    coordinates = old._replace(seen=seen, rank=rank, projector=matmul(A, L), growth=growth)
+    coordinates = old._replace(
+        seen=seen, rank=rank, projector=matmul(A, L), growth=growth, age=old.age + rounded
+    )
     return Change(shift, basis, coordinates), jnp.where(due, L, 0)
 
 
@@ -114,10 +114,22 @@ def warning(
     rounding = 4 * len(h) * eps  # The bound below which the root drops a pivot.
     error = rounding * size * amplification + jnp.minimum(leak**2, rounding) * size**2
     mean_error = eps * (matmul(h, jnp.abs(mean)) + matmul(terms, jnp.abs(change.shift)))
-    lost = ~(error < VARIANCE_LIMIT) | (after.uncertain & H.any() & ~after.seen.all())
+    uncertain = is_round_off(after.variation, jnp.full_like(after.age, 4), after.age)
+    lost = ~(error < VARIANCE_LIMIT) | (uncertain & H.any() & ~after.seen.all())
     return jnp.minimum(
         flag(lost, Failure.ROUNDED_COVARIANCE), flag(mean_error > MEAN_LIMIT, Failure.ROUNDED_MEAN)
     )
+
+
+def can_collapse(belief: DiffuseBelief, integrated: Gaussian) -> Bool[Array, ""]:
+    """Whether every state is determined, and the `integrated` belief has all the digits of this.
+
+    After a noiseless reading, a state's variance may be zero and its row of `A` round-off.
+    """
+    part, P = belief.part, diagonal(belief.given.cov)
+    round_off = (ROUNDINGS * epsilon(P) * part.coordinates.scale) ** 2
+    small = diagonal(integrated.cov) - P <= _DOMINANT * jnp.abs(P) + round_off
+    return (small & ~part.undetermined).all()
 
 
 def absorb(belief: DiffuseBelief, L: Float[Array, "diffuse state"]) -> DiffuseBelief:
