@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-slow test-lowest lint docs pictures notebooks bench bench-gpu clean
+.PHONY: demo test test-slow test-lowest lint docs pictures notebooks bench bench-jobs bench-gpu clean
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfusion demo
@@ -44,6 +44,9 @@ notebooks: $(VENV)/.extra-notebooks
 
 bench: $(VENV)/.extra-bench
 	$(BIN)/python -m benchmarks
+
+bench-jobs: $(VENV)/.extra-bench
+	$(BIN)/python -m benchmarks jobs
 
 # Needs Python 3.12 or later on Linux, and no GPU.
 bench-gpu: $(VENV)/.extra-bench-gpu

@@ -15,8 +15,9 @@ from pathlib import Path
 import jax
 
 from benchmarks import compare, page
+from benchmarks.jobs import JOBS
 from benchmarks.page import Figure
-from benchmarks.timing import run_isolated
+from benchmarks.timing import run_isolated, table
 from benchmarks.workloads import WORKLOADS
 
 # Each is a module whose `measure()` gives a list of `Figure`.
@@ -30,6 +31,17 @@ def _device():
 
 def _study(name):
     return importlib.import_module(f"benchmarks.{name}").measure()
+
+
+def _job(name):
+    jax.config.update("jax_enable_compilation_cache", False)
+    return getattr(importlib.import_module(f"benchmarks.jobs.{JOBS[name]}"), name)()
+
+
+def _measure(name):
+    if name in WORKLOADS:
+        return compare.measure(name)
+    return run_isolated(_job if name in JOBS else _study, name)[0]
 
 
 def _machine(kind):
@@ -49,10 +61,10 @@ def _machine(kind):
 
 
 def _arguments():
-    """The workloads and studies to run, and whether to leave the page alone."""
-    known = ("peers", *WORKLOADS, *STUDIES)
+    """The workloads, jobs and studies to run, and whether to leave the page alone."""
+    known = ("peers", *WORKLOADS, "jobs", *JOBS, *STUDIES)
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    choices = f"{', '.join(known)}; peers stands for all the workloads"
+    choices = f"{', '.join(known)}; peers stands for all the workloads, and jobs for all the jobs"
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"{choices} (default: all)")
     parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
     arguments = parser.parse_args()
@@ -61,7 +73,9 @@ def _arguments():
         parser.error(f"there is no benchmark {unknown.pop()!r}. Choose from {choices}.")
     if "peers" in names:
         names.update(WORKLOADS)
-    return [name for name in (*WORKLOADS, *STUDIES) if name in names], arguments.print_only
+    if "jobs" in names:
+        names.update(JOBS)
+    return [name for name in (*WORKLOADS, *JOBS, *STUDIES) if name in names], arguments.print_only
 
 
 def main():
@@ -70,12 +84,16 @@ def main():
     (device, kind), _ = run_isolated(_device)
     column = "JAX {}.{}".format(*jax.__version_info__)
     column += "" if device == "cpu" else f", {device.upper()}"
+    jobs = []
     for name in names:
         start = time.perf_counter()
-        figures = compare.measure(name) if name in WORKLOADS else run_isolated(_study, name)[0]
+        figures = _measure(name)
         print(f"{name}, measured in {time.perf_counter() - start:.0f} s:")
         for figure in figures:
             verdict = "" if figure.met else "  (misses its target)"
             print(f"  {figure.table}, {figure.row}: {figure.text}{verdict}", flush=True)
         if not print_only:
             page.store(column, [*_machine(kind), *figures])
+        jobs += [(each.row, each.about, each.text) for each in figures if name in JOBS]
+    if jobs:
+        print(f"\n{table(['Job', 'Target', column], jobs)}")
