@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxfusion.kalman import smoother
+from jaxfusion.kalman.diffuse import smoother as diffuse_smoother
 from jaxfusion.kalman.predict import predict
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.models.model import Model
@@ -78,6 +79,8 @@ class AbstractStepper(AbstractMethod):
         """
         if not isinstance(saved, smoother.Saved):
             raise self.lacks("smoother")
+        if isinstance(saved.extra, diffuse_smoother.DiffuseSaved):
+            return diffuse_smoother.smooth(saved, ends)
         smoothed = smoother.smooth(saved.update, saved.transition, ends)
         return StepResult(smoothed.mean, smoothed.cov, rounding=smoothed.rounding)
 

@@ -14,6 +14,7 @@ from jaxfusion.kalman.diffuse.belief import DiffuseBelief
 from jaxfusion.kalman.exact import Centralized
 from jaxfusion.kalman.predict import predict
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.smoother import Saved
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.small import diagonal, from_diagonal
 from jaxfusion.linalg.tolerances import epsilon
@@ -46,18 +47,18 @@ class Shadowed(AbstractDelegating):
         return Shadowed(Centralized().bind(model), bound) if _needs_shadow(bound, model) else bound
 
     def predict(self, state: Any, step: Step) -> Any:
-        start = _finite_part(self.belief(state))
+        start = self.inner.belief(state).integrated()
         edited, plain = self.editor.predict(start, step), predict(start, step.motion)
         return self._shifted(self.inner.predict(state, step), step, edited, plain)
 
     def update(self, state: Any, step: Step) -> tuple[Any, StepResult]:
-        belief: Any = self.belief(state)
-        finite, unknown = _finite_part(belief), belief.part.undetermined
+        belief = self.inner.belief(state)
+        finite, unknown = belief.integrated(), belief.part.undetermined
         updated, own = self.editor.update_alone(finite, step)
-        if own.taken is None:
+        if own.taken is None or not isinstance(own.saved, Saved):
             raise ValueError(
-                f"{type(self.editor).__name__} makes no Kalman update, so it cannot start from a "
-                "Diffuse prior. Use an exact method, such as WeightedMeasurement(), or give the "
+                f"{type(self.editor).__name__} reports no Kalman update, so it cannot start from "
+                "a Diffuse prior. Use an exact method, such as WeightedMeasurement(), or give the "
                 "model a Gaussian(mean, cov) prior."
             )
         # An edit of the step may depend on the innovation, which has to be seen as uncertain.
@@ -86,15 +87,10 @@ class Shadowed(AbstractDelegating):
             details=own.details,
         )
 
+    def backward(self, saved: Any, ends: Array | None) -> StepResult:
+        return self.editor.backward(saved, ends)
+
     def _shifted(self, state: Any, step: Step, edited: Gaussian, plain: Gaussian) -> Any:
         """The state with `edited - plain` added to its mean and covariance."""
-        belief: Any = self.belief(state)
-        mean = belief.given.mean + (edited.mean - plain.mean)
-        given = unchecked_gaussian(mean, belief.given.cov + (edited.cov - plain.cov))
-        return self.inner.init(with_prior(step.model, DiffuseBelief(given, belief.part)))
-
-
-def _finite_part(belief: Any) -> Gaussian:
-    """The belief without the directions that no reading has seen."""
-    seen = jnp.where(belief.part.seen[None], belief.part.sensitivity, 0)
-    return DiffuseBelief(belief.given, belief.part._replace(sensitivity=seen)).resolved()
+        shifted = self.inner.belief(state).shifted(edited, plain)
+        return self.inner.init(with_prior(step.model, shifted))

@@ -127,6 +127,21 @@ def test_a_wrapper_smooths_samples_and_runs_live(prior):
     assert_close(belief.mean, oracle.filter().mean[-1])
 
 
+class Forgetting(jf.AbstractWrapper):
+    method: jf.AbstractMethod | None = None
+
+    def update(self, state, step):
+        state, result = super().update(state, step)
+        belief = self.belief(state)
+        return self.reset(state, jf.Gaussian(belief.mean, 1.3 * belief.cov)), result
+
+
+@slow
+def test_a_wrapper_widens_a_diffuse_belief():
+    model, wide = small_model().replace(prior=jf.Diffuse()), small_model(P=1e9)
+    assert_moments(jf.smooth(model, Y, Forgetting()), jf.smooth(wide, Y, Forgetting()), 1e-6)
+
+
 @slow
 @pytest.mark.parametrize("method", [FadingMemory(1.3), Clipped(sigmas=1.0)], ids=type)
 def test_a_diffuse_start_is_the_limit_of_a_wide_prior(method):
@@ -184,5 +199,5 @@ def test_a_method_without_a_kalman_update_is_refused_what_needs_one():
         jf.smooth(small_model(), Y, Constant())
     with pytest.raises(ValueError, match="sample cannot use Constant"):
         jf.sample(jax.random.key(0), small_model(), Y, Constant())
-    with pytest.raises(ValueError, match="Constant makes no Kalman update"):
+    with pytest.raises(ValueError, match="Constant reports no Kalman update"):
         jf.filter(small_model().replace(prior=jf.Diffuse()), Y, Constant())

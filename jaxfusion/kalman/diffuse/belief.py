@@ -169,6 +169,16 @@ class DiffuseBelief(AbstractPrior):
     given: Gaussian
     part: DiffusePart
 
+    @property
+    def mean(self) -> Float[Array, " state"]:
+        """That of `resolved`, so that a wrapper can read any belief in one way."""
+        return self.resolved().mean
+
+    @property
+    def cov(self) -> Float[Array, "state state"]:
+        """That of `resolved`."""
+        return self.resolved().cov
+
     def resolved(self) -> Gaussian:
         """The belief as users see it: `d` is integrated out, and undetermined states are NaN."""
 
@@ -184,6 +194,11 @@ class DiffuseBelief(AbstractPrior):
         root = matmul(part.sensitivity, W.T)
         mean = self.given.mean + matmul(root, matmul(W, part.score))
         return unchecked_gaussian(mean, self.given.cov + matmul(root, root.T))
+
+    def shifted(self, new: Gaussian, old: Gaussian) -> "DiffuseBelief":
+        """This belief with `new - old` added to its mean and covariance."""
+        mean, cov = self.given.mean + (new.mean - old.mean), self.given.cov + (new.cov - old.cov)
+        return DiffuseBelief(unchecked_gaussian(mean, cov), self.part)
 
     @property
     def origin(self) -> Origin:

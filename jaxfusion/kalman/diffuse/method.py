@@ -19,7 +19,7 @@ from jaxfusion.kalman.diffuse.belief import (
     initial_belief,
     mark_undetermined,
 )
-from jaxfusion.kalman.diffuse.smoother import DiffuseSaved, smooth
+from jaxfusion.kalman.diffuse.smoother import DiffuseSaved
 from jaxfusion.kalman.diffuse.update import (
     absorb,
     absorption,
@@ -32,7 +32,7 @@ from jaxfusion.kalman.recursive import AbstractRecursiveMethod
 from jaxfusion.kalman.smoother import Saved
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.factorizations.ldl import semidefinite_root
-from jaxfusion.linalg.products import matmul
+from jaxfusion.linalg.products import diagonal, matmul
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model, with_prior
 from jaxfusion.models.priors import Gaussian
@@ -155,11 +155,14 @@ class DiffuseStart(AbstractRecursiveMethod):
         return DiffuseBelief(self.method.belief(state[0]), state[1])
 
     def reset(self, state: State, belief: Gaussian) -> State:
-        """Once every state is determined, `belief` holds all that is known of `d`."""
-        given, part = state
-        known = jnp.isfinite(belief.mean).all()
-        finite = _select(known, belief, self.belief(state).given)
-        sensitivity = jnp.where(known, 0, part.sensitivity)
+        """This waits until every state is determined. A belief that is no narrower is added to the
+        ordinary filter's as noise, which the smoother can follow. Any other replaces `d` too."""
+        (given, part), old = state, self.belief(state)
+        known, before = jnp.isfinite(belief.mean).all(), old.resolved()
+        widens = (diagonal(belief.cov) >= diagonal(before.cov)).all() & ~part.collapsed
+        widened = old.shifted(belief, before).given
+        finite = _select(known, _select(widens, widened, belief), old.given)
+        sensitivity = jnp.where(known & ~widens, 0, part.sensitivity)
         return self.method.reset(given, finite), part._replace(sensitivity=sensitivity)
 
     def precompute(self, steps: Step) -> Any:
@@ -176,9 +179,6 @@ class DiffuseStart(AbstractRecursiveMethod):
 
     def numbers_per_step(self, model: Model) -> int:
         return self.method.numbers_per_step(model)
-
-    def backward(self, saved: Saved, ends: Bool[Array, " time"] | None) -> StepResult:
-        return smooth(saved, ends)
 
 
 def _change_for(update: Any, method: Any, state: State, step: Step) -> tuple[Change, Array, Array]:
