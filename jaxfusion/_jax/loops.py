@@ -47,29 +47,26 @@ def scan(
         places[:] = [jax.tree.map(lambda leaf: list(distinct).index(id(leaf)), y)]
         return carry, list(distinct.values())
 
-    body, xs = (storing_once, xs) if skip is None else (_skipping(storing_once), (xs, skip))
+    body: Any = storing_once
+    if skip is not None:
+        take = jax.jit(storing_once)  # It is traced here, and the loop reuses that trace.
+        shapes = take.eval_shape(init, jax.tree.map(lambda a: a[0], xs))
+        body, xs = functools.partial(_unless_skipped, take, shapes), (xs, skip)
     last, stacks = kernel(functools.partial(lax.scan, body, init, xs, length, reverse))
     return last, jax.tree.map(lambda place: stacks[place], places[0])
 
 
-def _skipping(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """`step`, for a scan over pairs of its own input and whether to skip it."""
-    take = jax.jit(step)
+def _unless_skipped(step: Callable[[Any, Any], Any], shapes: Any, carry: Any, now: Any) -> Any:
+    x, skip = now
 
-    def either(carry: Any, now: Any) -> Any:
-        x, skip = now
-        after, output = take.eval_shape(carry, x)
-        kept = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), carry, after)
+    def leave(carry: Any, _: Any) -> Any:
+        kept = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), carry, shapes[0])
+        return kept, [jnp.zeros(like.shape, like.dtype) for like in shapes[1]]
 
-        def leave(*_: Any) -> Any:
-            return kept, [jnp.zeros(like.shape, like.dtype) for like in output]
-
-        if jax.default_backend() == "cpu":
-            return lax.cond(skip, leave, take, carry, x)
-        # On an accelerator a branch would make the host wait at every step.
-        return jax.tree.map(functools.partial(jnp.where, skip), leave(), take(carry, x))
-
-    return either
+    if jax.default_backend() == "cpu":
+        return lax.cond(skip, leave, step, carry, x)
+    # On an accelerator a branch would make the host wait at every step.
+    return jax.tree.map(functools.partial(jnp.where, skip), leave(carry, x), step(carry, x))
 
 
 def kernel(compute: Callable[[], Any]) -> Any:

@@ -43,9 +43,8 @@ def compute(
     if not is_on_host((method, model, data)):
         return _whole(task, method, model, data, find_gaps)
     # Of another task's result it is not known which arrays have a row for each step.
-    pads = isinstance(task, Filter | Smooth | Likelihood) and padding.can_pad(
-        method, model, data.steps
-    )
+    known = isinstance(task, Filter | Smooth | Likelihood)
+    pads = known and padding.can_pad(method, model, data.steps)
     if data.readings.ndim > 2:
         return _in_chunks(task, method, model, data, pads)
     if not pads:
@@ -87,6 +86,7 @@ def _is_one_pass(method: AbstractMethod) -> bool:
 
 
 def _in_segments(task: Task, method: Any, model: Model, data: Data) -> tuple[Any, Status]:
+    """The last segment is padded, and so is the only one of a short run."""
     free = max(padding.free_rows(padding.numbers_per_row(model, data)), _FEWEST_ROWS)
     rows = min(free, _SEGMENT if data.steps < 4 * _LONG_SEGMENT else _LONG_SEGMENT)
     varying, with_steps = split_steps((method, model))
@@ -129,6 +129,7 @@ def _segment(
 def _in_chunks(
     task: Task, method: AbstractMethod, model: Model, data: Data, pads: bool
 ) -> tuple[Any, Status]:
+    """The runs in a chunk are a power of two, and copies of the last run fill the last chunk."""
     runs, steps = data.readings.shape[:-2], data.steps
     if jax.default_backend() != "cpu":  # An accelerator takes all runs at once.
         return _whole(task, method, model, data)
@@ -139,7 +140,7 @@ def _in_chunks(
         method, model = padding.take_steps((method, model), 0, rows)
     if model.is_linear and np.ndim(data.observed) < 3:  # The runs share their covariances.
         numbers = model.state_size + model.reading_size
-    size = min(2 * padding.free_rows(rows * numbers), enough)
+    size = min(padding.free_rows(rows * numbers), enough)
     data = jax.tree.map(
         lambda a: np.asarray(a).reshape(-1, *a.shape[-2:]) if a.ndim > 2 else a, data
     )
