@@ -237,7 +237,7 @@ def _backward(forward: Forward, model: Model, data: Data) -> Estimate:
         )
     smoothed = jax.vmap(smoother.smooth)(updates, F)
     length = forward.transitions.shape[1]
-    mean, cov, rounding = _flatten(_take(smoothed, (slice(None), slice(length))), steps)
+    mean, cov, rounding = _flatten(_take(smoothed[:3], (slice(None), slice(length))), steps)
     overflow = _unjoinable(~jnp.isfinite(mean).all(-1))
     results = StepResult(mean, cov, code=overflow, rounding=rounding)
     status = filtered.status.otherwise(check_run(results, model, data, smoothed=True))
