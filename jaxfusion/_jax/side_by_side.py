@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -17,44 +16,34 @@ from jaxtyping import Array
 
 from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion._jax.devices import RUNS
+from jaxfusion._jax.filtering import Filtered
 
 # The name of the `vmap` axis of the runs on one device.
 CHUNK = "chunk"
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    """A pytree's structure, and the type and value of each leaf that is not an array."""
-
-    structure: Any
-    constants: tuple[tuple[type, Any] | None, ...]
-
-
 class Bundle(NamedTuple):
-    """A pytree for each run. It is held flat, since a call would spend long on flattening a model.
+    """A pytree for each run.
 
     Attributes:
         own: The arrays that differ by run, with a leading run axis, by their place among leaves.
-        shared: The other arrays likewise, and the layout.
+        shared: The pytree, without those.
     """
 
     own: dict[int, Any]
-    shared: tuple[dict[int, Any], _Layout]
+    shared: Filtered
 
     @classmethod
     def of(cls, tree: Any, own: Collection[int] = ()) -> "Bundle":
         """The bundle of a pytree. The runs share all its leaves but those in the places `own`."""
-        leaves, structure = jax.tree.flatten(tree)
-        shared = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_array(leaf) and i not in own}
-        constants = tuple(None if eqx.is_array(a) else (type(a), a) for a in leaves)
-        return cls({i: leaves[i] for i in own}, (shared, _Layout(structure, constants)))
+        whole = Filtered.of(tree)
+        shared = [None if i in own else array for i, array in enumerate(whole.arrays)]
+        return cls({i: whole.arrays[i] for i in own}, dataclasses.replace(whole, arrays=shared))
 
     def tree(self) -> Any:
         """The pytree."""
-        arrays, layout = self.own | self.shared[0], self.shared[1]
-        leaves = (arrays[i] if c is None else c[1] for i, c in enumerate(layout.constants))
-        return jax.tree.unflatten(layout.structure, leaves)
+        arrays = [self.own.get(i, array) for i, array in enumerate(self.shared.arrays)]
+        return dataclasses.replace(self.shared, arrays=arrays).tree
 
 
 _AXES = Bundle._make((0, None))
@@ -107,10 +96,10 @@ def _own_places(tree: Any) -> list[int]:
 
     @probe.def_vmap
     def rule(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
-        found.extend(place for place in arrays if batched[0][place])
+        found.extend(place for place, has_axis in enumerate(batched[0]) if has_axis)
         return arrays, batched[0]
 
-    probe(Bundle.of(tree).shared[0])
+    probe(Filtered.of(tree).arrays)
     return found
 
 

@@ -8,7 +8,7 @@ company for a method, compile nothing.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -53,36 +53,68 @@ def by_chunk(
     sizes = standard_sizes(experiment, -(-runs // mesh.size), chunk_size, cpu)
     study = _Study(experiment, mesh, sizes.chunk * mesh.size, sizes.block)
     chunks = [range(runs)[start : start + study.chunk] for start in range(0, runs, study.chunk)]
-    for _ in map_on_threads(lambda program: program.compile(), study.programs()):
+    for _ in map_on_threads(lambda program: program.compile(), study.rehearse()):
         pass
     # Several devices must all be given their programs in the same order.
     threads = None if cpu and mesh.size == 1 else 1
     return zip(chunks, map_on_threads(study.outcomes, chunks, threads), strict=True)
 
 
+class _Plan(NamedTuple):
+    """What the host must know of a method.
+
+    Attributes:
+        setting: The first argument of `_start`.
+        needs_truth: Whether it takes the true states and readings, or only their noise.
+        varies: Whether it has per-step arrays, which must be cut for each block.
+        own: The leaves of its state that come to differ by run, though they start alike.
+    """
+
+    setting: Bundle
+    needs_truth: bool
+    varies: bool
+    own: set[int]
+
+
 class _Study:
     """An experiment on its devices, with `chunk` runs and `block` steps in each call."""
 
     def __init__(self, experiment: trial.Experiment, mesh: Mesh, chunk: int, block: int) -> None:
+        self.mesh, self.chunk, self.steps = mesh, chunk, experiment.steps
         experiment = jax.device_get(experiment)
         experiment = cast(experiment, experiment.dtype)
-        self.mesh, self.chunk, self.block, self.steps = mesh, chunk, block, experiment.steps
-        self.per_step = split_steps((experiment.model, experiment.inputs))[0]
-        self.experiment = experiment = place(experiment, mesh)
-        self.rebuild = split_steps((experiment.model, experiment.inputs))[1]
+        per_step, _ = split_steps((experiment.model, experiment.inputs))
+        experiment = place(experiment, mesh)
+        model, by_blocks = experiment.model, experiment.by_blocks
+        _, rebuild = split_steps((model, experiment.inputs))
+        # Only whole runs need their length to be known when they are compiled.
+        steps = np.uint32(self.steps) if by_blocks else self.steps
+        self.common = Bundle.of((experiment.source, steps, experiment.dropout))
+        # For each block its rows, with their model and inputs.
+        self.given = [
+            Bundle.of((rows, *rebuild([a.take(rows, 0, mode="clip") for a in per_step])))
+            for rows in np.arange(self.steps + -self.steps % block, dtype=np.uint32).reshape(
+                -1, block
+            )
+        ]
+        self.plans = []
+        for method in experiment.methods:
+            varies = count_steps((model, method)) is not None
+            setting = Bundle.of((method, model, self.steps if varies else block, by_blocks))
+            self.plans.append(_Plan(setting, trial.needs_truth(method, model), varies, set()))
 
-    def programs(self) -> Iterator[jax.stages.Lowered]:
-        """Each program once. One can be compiled while the next is traced."""
+    def rehearse(self) -> Iterator[jax.stages.Lowered]:
+        """Complete the plans, and yield each program once, to compile while the next is traced."""
         found: dict[Any, Any] = {}
-        for methods in (), *([method] for method in self.experiment.methods):
-            known, counts = len(found), [np.ones(self.chunk, bool)] * len(methods)
-            next(self._blocks(functools.partial(rehearse, found), 0, methods, counts))
+        for plans in [], *([plan] for plan in self.plans):
+            known, counts = len(found), [np.ones(self.chunk, bool)] * len(plans)
+            next(self._blocks(0, plans, counts, found))
             yield from (traced.lower() for traced in list(found.values())[known:])
 
     def outcomes(self, runs: range) -> list[Outcome]:
         """Those of each method, whose sums leave out the runs in which it fails."""
         wanted = np.arange(self.chunk) < len(runs)
-        found = self._attempt(runs.start, [wanted] * len(self.experiment.methods))
+        found = self._attempt(runs.start, [wanted] * len(self.plans))
         # A run that fails after the first block is already in the sums of the earlier steps.
         if any(each.sums.runs[0] > each.sums.runs[-1] for each in found):
             found = self._attempt(runs.start, [wanted & (each.failure.code == 0) for each in found])
@@ -92,65 +124,51 @@ class _Study:
 
     def _attempt(self, start: int, counts: list[np.ndarray]) -> list[Outcome]:
         sums: list[list[Sums]] = []
-        blocks = self._blocks(for_each_run, start, self.experiment.methods, counts)
         # Each block is started before the one before it is waited for.
-        for reports, _ in itertools.pairwise(itertools.chain(blocks, [None])):
-            parts, events = zip(*(report.tree() for report in reports or ()), strict=True)
+        blocks = itertools.chain(self._blocks(start, self.plans, counts), [[]])
+        for reports, _ in itertools.pairwise(blocks):
+            parts, events = zip(*(report.tree() for report in reports), strict=True)
             sums.append([Sums(*map(np.array, part)) for part in parts])
         joined = jax.tree.map(lambda *parts: np.concatenate(parts)[: self.steps], *sums)
         pairs = zip(joined, jax.device_get(events), strict=True)
         return [Outcome(each, *pair) for each, pair in pairs]
 
     def _blocks(
-        self, caller: Any, start: int, methods: Sequence[Any], counts: list[np.ndarray]
+        self, start: int, plans: list[_Plan], counts: list[np.ndarray], found: Any = None
     ) -> Iterator[list[Bundle]]:
-        """For each block, what `_score` reports of each method in the runs from `start` on."""
+        """For each block, what `_score` reports of each method in the runs from `start` on.
 
-        def call(function: Callable[..., Any], *arguments: Bundle) -> list[Bundle]:
+        Given a dict `found`, nothing is computed, and the programs are collected in it.
+        """
+
+        def call(function: Callable[..., Any], *arguments: Bundle, found: Any = found) -> Any:
+            caller = for_each_run if found is None else functools.partial(rehearse, found)
             return caller(function, self.mesh, self.chunk, *arguments)
 
-        experiment, model = self.experiment, self.experiment.model
-        # Only whole runs need their length to be known when they are compiled.
-        steps = np.uint32(self.steps) if experiment.by_blocks else self.steps
-        runs = self._own(np.arange(start, start + self.chunk, dtype=np.uint32))
-        source = Bundle.of((experiment.source, steps, experiment.dropout))
-        draws, deviation, before, success = call(_begin, source, self._given(0), runs)
-        needs_truth = [not trial.needs_only_noise(method, model) for method in methods]
-        varies = [count_steps((model, method)) is not None for method in methods]
-        counted, statuses = [self._own(each) for each in counts], [success] * len(methods)
+        by_run = np.arange(start, start + self.chunk, dtype=np.uint32), *counts
+        runs, *counted = (Bundle.of(place(a, self.mesh, split=True), [0]) for a in by_run)
+        draws, deviation, before, success = call(_begin, self.common, self.given[0], runs)
+        started = [call(_start, plan.setting, deviation) for plan in plans]
+        states, statuses = [state for _, state in started], [success] * len(plans)
         truth = nothing = Bundle.of(None)
-        filters, states = [nothing] * len(methods), [nothing] * len(methods)
 
-        for first in range(0, self.steps, self.block):
-            (block,) = call(_draw, draws, self._given(first))
-            if any(needs_truth):
+        for given in self.given:
+            (block,), reports = call(_draw, draws, given), []
+            if any(plan.needs_truth for plan in plans):
                 truth, before = call(_follow, block, before)
-            reports = []
-            for i, method in enumerate(methods):
-                now = block, truth if needs_truth[i] else nothing
-                if first == 0:
-                    length = self.steps if varies[i] else self.block
-                    whole = Bundle.of((method, model, length, experiment.by_blocks))
-                    filters[i], states[i] = call(_start, whole, deviation)
-                (each,) = call(_cut, filters[i], block) if varies[i] else (filters[i],)
-                if first == 0:
-                    # With the run axes of the later states, the first needs no other program.
-                    later = rehearse({}, _advance, self.mesh, self.chunk, each, states[i], *now)[0]
-                    if later.own.keys() != states[i].own.keys():
-                        (states[i],) = call(with_run_axes, states[i], Bundle.of(tuple(later.own)))
+            for i, (plan, (each, _)) in enumerate(zip(plans, started, strict=True)):
+                now = block, truth if plan.needs_truth else nothing
+                (each,) = call(_cut, each, block) if plan.varies else (each,)
+                if found is not None:
+                    later, _ = call(_advance, each, states[i], *now, found={})
+                    plan.own.update(later.own.keys() - states[i].own.keys())
+                # With the run axes of the later states, the first needs no program of its own.
+                if not plan.own <= states[i].own.keys():
+                    (states[i],) = call(with_run_axes, states[i], Bundle.of(sorted(plan.own)))
                 states[i], errors = call(_advance, each, states[i], *now)
                 statuses[i], report = call(_score, errors, statuses[i], counted[i])
                 reports.append(report)
             yield reports
-
-    def _given(self, first: int) -> Bundle:
-        """The rows of the block from `first` on, with their model and inputs."""
-        rows = np.arange(first, first + self.block, dtype=np.uint32)
-        arrays = [array.take(rows, axis=0, mode="clip") for array in self.per_step]
-        return Bundle.of((rows, *self.rebuild(arrays)))
-
-    def _own(self, array: np.ndarray) -> Bundle:
-        return Bundle.of(place(array, self.mesh, split=True), own=[0])
 
 
 # The programs, each written for one run.
@@ -173,8 +191,8 @@ def _follow(block: trial.Block, before: Array) -> tuple[trial.Truth, Array]:
     return truth, truth.states[-1]
 
 
-def _start(whole: Any, deviation: Array) -> tuple[trial.Filter, Any]:
-    method, model, steps, by_blocks = whole
+def _start(setting: Any, deviation: Array) -> tuple[trial.Filter, Any]:
+    method, model, steps, by_blocks = setting
     return trial.set_up(method, model, steps, by_blocks, deviation)
 
 
@@ -185,8 +203,8 @@ def _cut(each: trial.Filter, block: trial.Block) -> tuple[trial.Filter]:
 
 def _advance(*arguments: Any) -> tuple[Any, trial.Errors]:
     state, errors = trial.advance(*arguments)
-    # With a status of one form, methods can share the program that scores them.
-    return state, errors._replace(status=jax.tree.map(as_own, errors.status))
+    # With codes of one form, methods can share the program that scores them.
+    return state, errors._replace(code=as_own(errors.code), warning=as_own(errors.warning))
 
 
 def _score(errors: trial.Errors, earlier: Status, counts: Bool[Array, ""]) -> tuple[Status, Any]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxfusion._jax.loops import kernel
 from jaxfusion._jax.side_by_side import CHUNK
@@ -95,11 +95,13 @@ class Truth(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """How a method did in a block: its errors, the covariances that it claims, and its status."""
+    """How a method did in a block from the row `first` on, and the covariances that it claims."""
 
+    first: Int[Array, ""]
     error: Float[Array, "time state"]
     cov: Float[Array, "time state state"]
-    status: Status
+    code: Int[Array, " time"]
+    warning: Int[Array, " time"]
 
 
 @final
@@ -189,9 +191,9 @@ def set_up(
     return Filter(method, model, wrong, moving, by_blocks), state
 
 
-def needs_only_noise(method: Any, true: Model) -> bool:
-    """Whether `advance` can do without the `Truth` for this method."""
-    return _can_move(method, true) and not isinstance(method, Assuming)
+def needs_truth(method: Any, true: Model) -> bool:
+    """Whether `advance` needs the `Truth` for this method, and not only its noise."""
+    return isinstance(method, Assuming) or not _can_move(method, true)
 
 
 def advance(each: Filter, state: Any, block: Block, truth: Any) -> tuple[Any, Errors]:
@@ -200,18 +202,20 @@ def advance(each: Filter, state: Any, block: Block, truth: Any) -> tuple[Any, Er
         data, lag = _in_moving_coordinates(block, truth, each.assumed)
     else:
         data = Data(truth.readings, block.observed, block.inputs, padding=block.padding)
+    rows = block.rows.astype(jnp.int32)
     if each.by_blocks:
-        first = block.rows[0].astype(jnp.int32)
         steps = each.method.make_steps(each.model, data, _moves(each.model, block.rows))
-        state, results = driver.run_block(each.method, state, steps, first)
-        status = driver.first_failure(results, first, data)
+        state, results = driver.run_block(each.method, state, steps, rows[0])
+        code, warning = map(data.counted, (driver.failure_codes(results), results.warning))
     else:
         results = each.method.filter(each.model, data)
-        status = results.status.naming(())
+        events = results.status.failure, results.status.warning
+        code, warning = (jnp.where(rows == jnp.maximum(at, 0), code, 0) for code, at in events)
     if each.moving:
-        return state, Errors(results.mean - lag, results.cov, status)
-    error = wrap(results.mean - truth.states, block.model.dynamics.angles)
-    return state, Errors(error, results.cov, status)
+        error = results.mean - lag
+    else:
+        error = wrap(results.mean - truth.states, block.model.dynamics.angles)
+    return state, Errors(rows[0], error, results.cov, code, warning)
 
 
 def score(errors: Errors, earlier: Status, counts: Bool[Array, ""]) -> tuple[Status, Sums]:
@@ -219,7 +223,7 @@ def score(errors: Errors, earlier: Status, counts: Bool[Array, ""]) -> tuple[Sta
 
     A run is left out of the sums unless it `counts`, and from the block of its failure on.
     """
-    status = earlier.otherwise(errors.status)
+    status = earlier.otherwise(Status.first(errors.code, errors.first, errors.warning))
     return status, _sums(errors.error, errors.cov, counts & ~status.failed)
 
 
@@ -264,7 +268,8 @@ def _in_moving_coordinates(block: Block, truth: Truth, assumed: Model | None) ->
     def difference(a: Any, b: Any) -> Any:
         return (0 if a is None else a) - (0 if b is None else b)
 
-    true, inputs, readings, lag = block.model, -block.noise.process, block.noise.reading, 0
+    true, inputs, readings = block.model, -block.noise.process, block.noise.reading
+    lag: Any = 0
     if assumed is not None:
         before = jnp.concatenate([truth.before[None], truth.states[:-1]])
         moves = _moves(assumed, block.rows)

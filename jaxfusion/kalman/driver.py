@@ -171,12 +171,17 @@ def check_run(results: StepResult, model: Model, data: Data, *, smoothed: bool) 
     return first_failure(results._replace(code=code, warning=warning), 0, data)
 
 
-def first_failure(results: StepResult, start: int | Array = 0, data: Data | None = None) -> Status:
-    """The status of the results of the steps from `start` on, less the padding of their `data`."""
+def failure_codes(results: StepResult) -> Int[Array, " time"]:
+    """The failure of each step: the method's own, or that its mean is not finite."""
     not_finite = ~jnp.isfinite(results.mean).all(-1)
     if results.diffuse is not None:
         not_finite &= ~results.diffuse
-    codes = jnp.maximum(results.code, flag(not_finite, Failure.NOT_FINITE))
+    return jnp.maximum(results.code, flag(not_finite, Failure.NOT_FINITE))
+
+
+def first_failure(results: StepResult, start: int | Array = 0, data: Data | None = None) -> Status:
+    """The status of the results of the steps from `start` on, less the padding of their `data`."""
+    codes = failure_codes(results)
     if data is None:
         return Status.first(codes, start, results.warning)
     return Status.first(data.counted(codes), start, data.counted(results.warning))
