@@ -15,7 +15,7 @@ A run may be filled up to a common length. The scan skips those rows, and their 
 
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -152,7 +152,7 @@ def _scan(method: AbstractStepper, carried: Any, steps: Step, start: Any) -> tup
     # A nonlinear step has so many intermediate values that on a CPU, storing them for a gradient
     # takes several times as long as computing them again. So it does for one that may be skipped.
     stores = steps.model.is_linear and padding is None
-    body = advance if stores else jax.checkpoint(advance, prevent_cse=False)
+    body = advance if stores else eqx.filter_checkpoint(advance, prevent_cse=False)
     carried, results = scan_steps(body, carried, (method, steps, varying), skip=padding)
     age = start + 1 + jnp.arange(steps.data.steps)
     warning = monitor.warnings(results, steps.motion, noiseless, age, padding)
