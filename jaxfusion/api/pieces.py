@@ -21,7 +21,7 @@ from jaxfusion.api import padding
 from jaxfusion.api.runs import over_runs
 from jaxfusion.api.tasks import Filter, Likelihood, Smooth, Task, for_length, unless_failed
 from jaxfusion.kalman import driver
-from jaxfusion.kalman.recursive import AbstractRecursiveMethod
+from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
 from jaxfusion.linalg.small import SMALL
 from jaxfusion.models.labels import without_labels
 from jaxfusion.models.model import Model
@@ -138,7 +138,9 @@ def _in_chunks(
     rows = padding.padded_length(steps, enough * numbers) if pads else steps
     if pads:
         method, model = padding.take_steps((method, model), 0, rows)
-    if model.is_linear and np.ndim(data.observed) < 3:  # The runs share their covariances.
+    if method.has_own_dynamics:  # Each run has several filters, with matrices of their own.
+        numbers = check_recursive(method).numbers_per_step(model)
+    elif model.is_linear and np.ndim(data.observed) < 3:  # The runs share their covariances.
         numbers = model.state_size + model.reading_size
     size = min(padding.free_rows(rows * numbers), enough)
     data = jax.tree.map(

@@ -4,31 +4,47 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxfusion.kalman import monitor
 from jaxfusion.kalman.predict import Motion
 from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.step import Step, StepResult
+from jaxfusion.methods.imm.modes import Mode, model_of
 from jaxfusion.methods.nonlinear.step import AbstractLinearizing
 from jaxfusion.models.model import Model, with_prior
+from jaxfusion.models.origin import Origin
 from jaxfusion.models.priors import Gaussian
+from jaxfusion.models.steps import index_steps
+
+
+def step_of(method: Any, mode: Mode, step: Step) -> Step:
+    """The call's step, as a mode and its method see it."""
+    row = jax.tree.map(lambda a: a[None], (step.data, step.moves))
+    return index_steps(method.make_steps(model_of(mode, step.model), *row), 0)
 
 
 def restart(method: Any, model: Model, belief: Gaussian) -> Any:
     """The state of `method` that stands for `belief`, which must be all that it carries."""
-    # Fresh objects show which parts of the state `reset` keeps.
-    start = jax.tree.map(jnp.copy, method.init(with_prior(model, belief)))
+    start = method.init(with_prior(model, belief))
+
+    def reset(unknown: Array) -> Any:
+        # Where a Gaussian came from is no part of what is carried.
+        def mark(leaf: Any) -> Any:
+            return leaf if isinstance(leaf, Origin) else jnp.where(unknown, leaf, leaf)
+
+        state = jax.tree.map(mark, start, is_leaf=lambda node: isinstance(node, Origin))
+        return method.reset(state, belief)
+
     try:
-        state = method.reset(start, belief)
+        # With `out_axes=None`, `vmap` raises if the result depends on the marked state.
+        return jax.vmap(reset, out_axes=None)(jnp.zeros(1, bool))
     except ValueError:
-        state = start
-    if set(map(id, jax.tree.leaves(start))) & set(map(id, jax.tree.leaves(state))):
         raise ValueError(
             f"{_name(method)} carries more than a mean and covariance from step to step, "
             "so IMM cannot mix its estimates. Use WeightedMeasurement() or SquareRoot() as its "
             "method. To drop outliers, use Gated(IMM(...))."
-        )
-    return state
+        ) from None
 
 
 def comparable(method: Any, result: StepResult, step: Step) -> StepResult:

@@ -13,7 +13,8 @@ from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.linalg.small import identity_like
 from jaxfusion.methods.choice import prepare
 from jaxfusion.methods.imm import probabilities
-from jaxfusion.methods.imm.inner import comparable, restart
+from jaxfusion.methods.imm.groups import Group, groups_of, in_order
+from jaxfusion.methods.imm.inner import comparable, restart, step_of
 from jaxfusion.methods.imm.modes import (
     Mode,
     as_modes,
@@ -29,7 +30,7 @@ from jaxfusion.models.labels import Axis, Labels, Record, labels_field, require
 from jaxfusion.models.mixture import Mixture, merge, stack
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
-from jaxfusion.models.steps import cast, changed, index_steps, stepped
+from jaxfusion.models.steps import cast, changed, stepped
 from jaxfusion.types.failure import Failure
 from jaxfusion.types.method import AbstractMethod
 from jaxfusion.types.status import flag
@@ -40,7 +41,7 @@ class AfterSwitch(NamedTuple):
 
     Attributes:
         log_probabilities: Of the modes, after the switch.
-        states: That of each mode's method, after the move.
+        states: Those of the modes' methods after the move, stacked for each `Group`.
     """
 
     log_probabilities: Float[Array, " mode"]
@@ -182,13 +183,15 @@ class IMM(AbstractRecursiveMethod):
         pairs = zip(self.methods, self.modes, strict=True)
         return [(method, model_of(mode, model)) for method, mode in pairs]
 
-    def mode_steps(self, step: Step) -> list[tuple[Any, Step]]:
-        """The method of each mode, and this step as that mode sees it."""
-        row = jax.tree.map(lambda a: a[None], (step.data, step.moves))
-        return [
-            (method, index_steps(method.make_steps(own, *row), 0))
-            for method, own in self._filters(step.model)
-        ]
+    def groups(self) -> list[Group]:
+        """The pairs of a method and its mode, in the groups that are filtered side by side."""
+        return groups_of(list(zip(self.methods, self.modes, strict=True)))
+
+    def _by_group(self, function: Callable[[Any, Any], Any], state: AfterSwitch) -> Any:
+        """`function` of each of those pairs and its state, stacked."""
+        groups = self.groups()
+        pairs = zip(groups, state.states, strict=True)
+        return in_order(groups, [group.map(function, own) for group, own in pairs])
 
     def _mixture(self, log_probabilities: Array, modes: Gaussian) -> Mixture:
         means = wrap(modes.mean, self._angles)
@@ -206,19 +209,24 @@ class IMM(AbstractRecursiveMethod):
         if step.moves is not None:
             switching = jnp.where(step.moves, switching, identity_like(switching))
         log_c, weights = probabilities.switch(state.log_probabilities, switching)
-        states = []
-        for j, (method, own) in enumerate(self.mode_steps(step)):
-            mixed = merge(weights[:, j], state.modes, self._angles)
-            states.append(method.predict(restart(method, own.model, mixed), own))
-        return AfterSwitch(log_c, tuple(states))
+        mixed = merge(weights.T, jax.tree.map(lambda a: a[None], state.modes), self._angles)
+
+        def move(pair: tuple[Any, Mode], start: tuple[Array, Array]) -> Any:
+            method, own = pair[0], step_of(*pair, step)
+            return method.predict(restart(method, own.model, unchecked_gaussian(*start)), own)
+
+        starts = mixed.mean, mixed.cov
+        return AfterSwitch(
+            log_c, tuple(each.map(move, each.rows(starts)) for each in self.groups())
+        )
 
     def update(self, state: AfterSwitch, step: Step) -> tuple[Mixture, StepResult]:
-        beliefs, results = [], []
-        for (method, own), predicted in zip(self.mode_steps(step), state.states, strict=True):
+        def measure(pair: tuple[Any, Mode], predicted: Any) -> tuple[Gaussian, StepResult]:
+            method, own = pair[0], step_of(*pair, step)
             updated, result = method.update_alone(predicted, own)
-            beliefs.append(method.belief(updated))
-            results.append(comparable(method, result, own))
-        each: Any = stack(results)
+            return method.belief(updated), comparable(method, result, own)
+
+        beliefs, each = self._by_group(measure, state)
 
         # A reading that is impossible in one mode only rules that mode out.
         ruled_out = each.code == Failure.IMPOSSIBLE_READING
@@ -226,7 +234,7 @@ class IMM(AbstractRecursiveMethod):
         log_p, log_likelihood = probabilities.reweigh(state.log_probabilities, log_likelihoods)
         code = jnp.where(ruled_out & (log_likelihood > -jnp.inf), 0, each.code).max()
 
-        mixture = self._mixture(log_p, stack(beliefs))
+        mixture = self._mixture(log_p, beliefs)
         p = mixture.probabilities
         estimate = merge(p, unchecked_gaussian(each.mean, each.cov), self._angles)
         # The driver judges the rounding of one filter, so it is given the average of the modes.
@@ -256,8 +264,7 @@ class IMM(AbstractRecursiveMethod):
 
     def belief(self, state: Mixture | AfterSwitch) -> Gaussian:
         if isinstance(state, AfterSwitch):
-            pairs = zip(self.methods, state.states, strict=True)
-            modes = stack([method.belief(each) for method, each in pairs])
+            modes = self._by_group(lambda pair, own: pair[0].belief(own), state)
             state = self._mixture(state.log_probabilities, modes)
         return state.gaussian()
 

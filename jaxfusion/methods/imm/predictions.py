@@ -1,6 +1,7 @@
 """What an `IMM` expects of a row before it has seen it: in each mode, and over all of them."""
 
 import dataclasses
+from operator import itemgetter
 from typing import Any, NamedTuple, final
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxfusion.kalman.predictions import predict_readings
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.methods.delegating import layers
+from jaxfusion.methods.imm.inner import step_of
 from jaxfusion.methods.imm.method import AfterSwitch
 from jaxfusion.methods.nonlinear.step import linearized_for
 from jaxfusion.methods.wrapper import AbstractWrapper
@@ -48,8 +50,12 @@ def by_mode(method: Any, state: Any, step: Step) -> list[ModePrediction]:
     imm: Any = layers(method)[-1]
     parts = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AfterSwitch))
     (own,) = (part for part in parts if isinstance(part, AfterSwitch))
-    rows = zip(own.log_probabilities, imm.mode_steps(step), own.states, strict=True)
-    return [ModePrediction(log_c, inner, each, now) for log_c, (inner, now), each in rows]
+    found = {}
+    for group, states in zip(imm.groups(), own.states, strict=True):
+        for row, (i, (inner, mode)) in enumerate(zip(*group, strict=True)):
+            predicted, now = jax.tree.map(itemgetter(row), states), step_of(inner, mode, step)
+            found[i] = ModePrediction(own.log_probabilities[i], inner, predicted, now)
+    return [found[i] for i in sorted(found)]
 
 
 class Predictions(NamedTuple):

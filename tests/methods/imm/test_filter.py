@@ -1,5 +1,8 @@
 """The IMM against references that share no code with it."""
 
+import pickle
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +65,39 @@ def test_enough_readings_to_be_compressed():
     method = jf.IMM(modes, SWITCHING, initial=INITIAL, method=[None, jf.SquareRoot()])
     expected = imm(model, modes, SWITCHING, INITIAL, y, inputs)
     assert_matches(jf.filter(model, y, method, inputs=inputs), expected)
+
+
+@slow
+def test_modes_of_two_forms_in_any_order_with_twenty_states_and_several_runs():
+    rng, eye = np.random.default_rng(0), np.eye(20)
+    model = small_model(0.9 * eye, eye, [np.eye(2, 20)], np.eye(2), np.zeros(20), eye)
+    narrow = jf.Dynamics(0.5 * eye, 3.0, noise_gain=np.ones((20, 1)))
+    modes = [model.dynamics, narrow, jf.Dynamics(0.8 * np.roll(eye, 1, 0), 4 * eye)]
+    switching = softmax(rng.normal(size=(3, 3)), axis=-1)
+    y = np.where(rng.random((2, 4, 2)) < 0.3, np.nan, rng.normal(size=(2, 4, 2)))
+    estimate = jf.filter(model, y, pickle.loads(pickle.dumps(jf.IMM(modes, switching))))
+    models = [model.replace(dynamics=mode) for mode in modes]
+    for run in range(2):
+        expected = imm(model, models, switching, [1 / 3] * 3, y[run])
+        assert_close(estimate.mean[run], expected.mean)
+        assert_close(estimate.details.probabilities[run], expected.probabilities)
+
+
+def test_a_method_may_restart_by_editing_its_state_but_not_keep_a_part_of_it():
+    class Editing(jf.AbstractRecursiveMethod):
+        keeps: bool
+
+        def update(self, state, step):
+            return jf.Centralized().update(state, step)
+
+        def reset(self, state, belief):
+            cov = (state.cov + belief.cov) / 2 if self.keeps else belief.cov
+            return eqx.tree_at(lambda g: (g.mean, g.cov), state, (belief.mean, cov))
+
+    estimate = jf.filter(MODEL, Y, jf.IMM(MODES, SWITCHING, initial=INITIAL, method=Editing(False)))
+    assert_matches(estimate, imm(MODEL, MODELS, SWITCHING, INITIAL, Y))
+    with pytest.raises(ValueError, match="carries more than"):
+        jf.filter(MODEL, Y, jf.IMM(MODES, SWITCHING, method=Editing(True)))
 
 
 def test_equals_filterpy():
