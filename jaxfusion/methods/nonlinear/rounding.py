@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxfusion.kalman.rounding import Rounding, standard_deviations
 from jaxfusion.kalman.step import Step, StepResult
-from jaxfusion.linalg.small import matmul
+from jaxfusion.linalg.small import SMALL, diagonal, matmul
 from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.models.noise import AbstractNoise
 
@@ -31,7 +31,9 @@ def with_function_error(
     size, std = (jnp.where(std < jnp.inf, jnp.abs(a), 0) for a in (mean, std))
     offset = 0 if model.offset is None else jnp.abs(model.offset)
     error = unit * gain * (offset + matmul(jnp.abs(H), size))
-    variance = matmul(H**2, std**2) + noise.structure(len(H)).variances / _LONGEST_AVERAGE
+    # The structure needs a gather, which would keep a small loop from being one kernel.
+    r = diagonal(noise.matrix(len(H))) if len(H) <= SMALL else noise.structure(len(H)).variances
+    variance = matmul(H**2, std**2) + r / _LONGEST_AVERAGE
     share = jnp.where(linear.data.mask & (variance > 0), error * lax.rsqrt(variance), 0).max()
     own = result.rounding or Rounding.zero(mean)
     added = share * std + unit * (gain - 1) * size
