@@ -35,6 +35,9 @@ CALLS = frozenset("closed_call custom_jvp_call jaxfusion_kernel jit remat2".spli
 _LIBRARY_SIZE = 2**15
 # From JAX 0.11 on, the library already takes sums of this size, and is slow on them.
 _SUM_SIZE = _LIBRARY_SIZE if jax.__version_info__ < (0, 11) else 2**12
+# Up to this many terms a product is faster as a sum than as a library call, which also keeps the
+# loop around it from being one kernel.
+_MOST_TERMS, _LONGEST_SUM = 24**3, 48
 _TINY_SIZE = 6**3  # A product of matrices of six rows. Writing out more compiles too slowly.
 # XLA repeats written-out arithmetic in each of its uses. Along a chain of products that have more
 # entries than this, which is from four states on, that makes a step many times slower.
@@ -100,7 +103,7 @@ def _apply(equation: Any, args: list[Array], place: Place) -> Sequence[Array]:
         size = np.size(args[0])
         # On every call XLA sets up buffers for each reduction, which outweighs a tiny one run once.
         tiny = place == "once" and 0 < size <= _TINY_SIZE
-        entries = math.prod(length for length in args[0].shape if length <= SHORT)
+        entries = math.prod(length for length in args[0].shape if length <= _LONGEST_SUM)
         if (
             name == "reduce_sum"
             and place == "loop"
@@ -141,17 +144,18 @@ def _reduce_by_slices(equation: Any, array: Array, axes: Order) -> Array:
 
 
 def is_small_product(equation: Any) -> bool:
-    """Whether this is a product of tiny matrices, such as the `A @ x` in a user's function."""
+    """Whether this is a product of small matrices, or of a batch of tiny ones."""
     if equation.primitive.name != "dot_general":
         return False
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    (summed, _), _ = equation.params["dimension_numbers"]
-    return (
-        len({aval.dtype for aval in avals}) == 1
-        and avals[0].dtype != bool
-        and all(avals[0].shape[axis] <= SHORT for axis in summed)
-        and sum(length > SHORT for length in avals[-1].shape) <= 1
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    inner, kept = [avals[0].shape[axis] for axis in summed], avals[-1].shape
+    tiny = max(inner, default=0) <= SHORT and sum(length > SHORT for length in kept) <= 1
+    small = (
+        max(inner, default=0) <= _LONGEST_SUM
+        and math.prod((*inner, *kept[len(batch) :])) <= _MOST_TERMS
     )
+    return (tiny or small) and len({aval.dtype for aval in avals}) == 1 and avals[0].dtype != bool
 
 
 def _as_sum(product: Any) -> Any:

@@ -7,17 +7,16 @@ of readings, and so in their cost.
 from typing import Any, ClassVar, final
 
 import equinox as eqx
-from jax import lax
+import jax
 from jaxtyping import Array, Bool, Float
 
 from jaxfusion.kalman.cross_cov import Sensors, augment_cross_cov, drop_cross_cov
 from jaxfusion.kalman.diffuse.method import with_diffuse_start
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod
-from jaxfusion.kalman.safe_update import safe_update
+from jaxfusion.kalman.safe_update import has_short_form, least_noise, safe_update
 from jaxfusion.kalman.smoother import Saved
 from jaxfusion.kalman.step import Step, StepResult, Taken
 from jaxfusion.kalman.update import Update
-from jaxfusion.linalg.small import SMALL, whitener
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian
 from jaxfusion.models.steps import stepped
@@ -34,7 +33,7 @@ class Stacked(eqx.Module):
     noise_cov: Float[Array, "*time reading reading"] = eqx.field(metadata=stepped(2))
     values: Float[Array, "*time reading"] = eqx.field(metadata=stepped(1))
     observed: Bool[Array, "*time reading"] | None = eqx.field(metadata=stepped(1))
-    least_pivots: Float[Array, " reading"] | None = None
+    least: Float[Array, "*time reading"] | None = eqx.field(default=None, metadata=stepped(1))
 
 
 class AbstractKalmanMethod(AbstractRecursiveMethod):
@@ -50,16 +49,14 @@ class AbstractKalmanMethod(AbstractRecursiveMethod):
     def precompute_update(self, sensors: Sensors, values: Values, observed: Observed) -> Any:
         """The terms that `condition` needs, for a block of steps."""
         R, least = sensors.noise.matrix(values.shape[-1]), None
-        if max(sensors.matrix.shape[-2:]) > SMALL and R.ndim == 2 and not sensors.augmented:
-            # A pivot of S is at least the variance of that reading's noise given all the other
-            # noises, 1 / diag(R^-1), whichever readings are missing.
-            least = 1 / (whitener(lax.stop_gradient(R))[0] ** 2).sum(0)
+        if has_short_form(sensors.matrix.shape[-1], values.shape[-1]) and not sensors.augmented:
+            least = least_noise(R) if R.ndim == 2 else jax.vmap(least_noise)(R)
         return Stacked(sensors.matrix, R, values, observed, least)
 
     def condition(self, predicted: Gaussian, terms: Any) -> Update:
         """The update with the terms of one step."""
         reading = (terms.matrix, terms.noise_cov, terms.values, terms.observed)
-        return safe_update(predicted, *reading, least_pivots=terms.least_pivots)
+        return safe_update(predicted, *reading, least=terms.least)
 
     def likelihood_terms(self, updates: Update, terms: Any) -> tuple[Any, Any]:
         """For a block of steps, the log-likelihood and the failures that `condition` left out."""

@@ -80,7 +80,7 @@ def carry(earlier: Array, own: Array, F: Array, contraction: Array) -> tuple[Arr
     larger and not the sum leaves the slow piling up to `warnings`.
     """
     own, F, A = lax.stop_gradient((own, F, contraction))
-    V = matmul(matmul(earlier, F.T), A.T)
+    V = kernel(lambda: matmul(matmul(earlier, F.T), A.T))
     carried = (V**2).sum(0)
     fresh = _directions(len(own)).astype(V.dtype) * jnp.sqrt(own)[None]
     return jnp.where((own > carried)[None], fresh, V), jnp.maximum(own, carried)

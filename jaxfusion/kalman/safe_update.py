@@ -13,16 +13,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfusion.kalman.rounding import Rounding, standard_deviations
+from jaxfusion._jax.loops import if_any
+from jaxfusion.kalman.rounding import (
+    magnitude,
+    of_combined_readings,
+    size_of_innovation,
+    standard_deviations,
+)
 from jaxfusion.kalman.update import Update, joseph_update, no_update, short_update
 from jaxfusion.linalg.small import (
+    SMALL,
+    TINY,
     decorrelator,
     diagonal,
-    identity_like,
     matmul,
     restrict,
     sandwich,
     symmetrize,
+    whitener,
 )
 from jaxfusion.linalg.tolerances import (
     accuracy_tolerance,
@@ -43,34 +51,47 @@ def safe_update(
     reading: Float[Array, " reading"],
     observed: Bool[Array, " reading"] | None = None,
     *,
-    least_pivots: Float[Array, " reading"] | None = None,
+    least: Float[Array, " reading"] | None = None,
 ) -> Update:
     """Condition on `reading = matrix @ state + noise`. Either covariance may be singular.
 
     A reading that the earlier ones and the belief determine exactly is left out, of the likelihood
     too. If it disagrees with them, the code says so.
 
-    `least_pivots` bounds from below the variance of each innovation given the others. Where that
-    shows `S` to be far from singular, `short_update` is used, at a third of the work.
+    `least` is `least_noise(noise_cov)`, for a model that `has_short_form`. A step in which no
+    reading is far more precise than the belief then takes `short_update`, at a third of the work.
     """
     m, P, H, R, y = belief.mean, belief.cov, matrix, noise_cov, reading
     if observed is not None:
         H, y = jnp.where(observed[:, None], H, 0), jnp.where(observed, y, 0)
         R = jnp.where(observed[:, None] & observed, R, 0)
-    if least_pivots is None:
-        result = _decorrelated_update(m, P, H, R, y)
+    size, careful = magnitude(P, H, R), functools.partial(_decorrelated_update, m, P, H, R, y)
+    if least is None:
+        result = careful()
     else:
+        # Otherwise the errors of `S` are at most `eps / accuracy_tolerance` of the noise.
+        precise = ~(least > accuracy_tolerance(P) * size).all()
         used = jnp.ones(len(y), bool) if observed is None else observed
-        safe = (least_pivots > accuracy_tolerance(P) * _magnitude(P, H, R)).all()
-        plain = functools.partial(_plain_update, used=used)
-        result = lax.cond(safe, plain, _decorrelated_update, m, P, H, R, y)
-    negative = (diagonal(R) < -coarse_tolerance(P) * _magnitude(P, H, R)).any()
+        result = if_any(
+            precise,
+            careful,
+            lambda: _with_density(*short_update(belief, H, restrict(R, used), y), used),
+        )
+    negative = (diagonal(R) < -coarse_tolerance(P) * size).any()
     return result._replace(code=jnp.maximum(result.code, flag(negative, Failure.NEGATIVE_VARIANCE)))
 
 
-def _plain_update(m: Array, P: Array, H: Array, R: Array, y: Array, used: Array) -> Update:
-    """The update with the `used` rows. The others must be zero in `H` and `y`."""
-    return _with_density(*short_update(unchecked_gaussian(m, P), H, restrict(R, used), y), used)
+def has_short_form(states: int, readings: int) -> bool:
+    """Whether a model is large enough for `short_update` to be worth a branch in every step."""
+    return states > TINY or readings > SMALL
+
+
+def least_noise(noise_cov: Float[Array, "reading reading"]) -> Float[Array, " reading"]:
+    """`1 / diag(R^-1)`, the variance of each reading's noise given all the other noises.
+
+    It bounds the pivots of `S` from below, whichever readings are missing.
+    """
+    return 1 / (whitener(lax.stop_gradient(noise_cov))[0] ** 2).sum(0)
 
 
 def _with_density(update: Update, pivots: Array, used: Array) -> Update:
@@ -82,14 +103,10 @@ def _decorrelated_update(m: Array, P: Array, H: Array, R: Array, y: Array) -> Up
     """Update the error of `m` with `T (y - H m)`, of matrix `T H` and noise `T R T'`."""
     T, used, resolution = _decorrelate(*lax.stop_gradient((P, H, R)))
     e, TH = matmul(T, y - matmul(H, m)), matmul(T, H)
-    size = matmul(jnp.abs(T), jnp.abs(y) + matmul(jnp.abs(H), jnp.abs(m)))
+    size = size_of_innovation(T, y, H, m)
     kept = jnp.where(used[:, None], TH, 0), restrict(sandwich(T, R), used), jnp.where(used, e, 0)
-    # The errors of `T R T'`, and the variance that those of `T H` add.
-    eps, absolute = epsilon(P), jnp.abs(T)
-    subtracted = matmul(absolute - identity_like(T), matmul(jnp.abs(H), standard_deviations(P)))
-    variance_error = eps * matmul(absolute, standard_deviations(R)) ** 2
-    variance_error += (eps * subtracted) ** 2
-    given = Rounding(eps / 2 * size, jnp.where(used, variance_error, 0))
+    given = of_combined_readings(T, size, P, H, R)
+    given = given._replace(variance=jnp.where(used, given.variance, 0))
     start = no_update(unchecked_gaussian(jnp.zeros_like(m), P))
     result = _with_density(*joseph_update(start, *kept, given), used)
 
@@ -117,7 +134,7 @@ def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
     """
     round_off = 2 * (len(R) + len(P)) * epsilon(P)  # Of two products, each a sum of these lengths.
     state_std, noise_std = standard_deviations(P), standard_deviations(R)
-    scale = _magnitude(P, H, R)
+    scale = magnitude(P, H, R)
     T = decorrelator(sandwich(H, P) + R, jnp.where(scale > 0, round_off * scale, 1))
     TH = matmul(T, H)
     # Raising `S` makes `T` slightly wrong, which leaves up to this variance in a redundant row.
@@ -131,9 +148,3 @@ def _decorrelate(P: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
     cancelled = (signal < 0) & (jnp.abs(signal + noise) <= noise_floor + remainder)
     redundant = (noiseless & (jnp.abs(signal) <= floor)) | cancelled
     return T, ~redundant, jnp.sqrt(floor)
-
-
-def _magnitude(P: Array, H: Array, R: Array) -> Array:
-    """`(|H| s)^2 + diag(R)`, with `s` the standard deviations of `P`: the size of the terms on the
-    diagonal of `S`, before any of them cancel."""
-    return matmul(jnp.abs(H), standard_deviations(P)) ** 2 + jnp.abs(diagonal(R))

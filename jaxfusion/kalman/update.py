@@ -7,36 +7,36 @@
     P <- (I - K H) P (I - K H)' + K R K'          Joseph's form
 
 Only this module does this. `joseph_update` needs an `S` that is well away from singular, so other
-modules first bring the readings into such a form. `short_update` is for large matrices, where it
-saves half of the products if the readings tell little that is new.
+modules first bring the readings into such a form. `short_update` takes half the products, and needs
+readings that are not far more precise than the belief. `rounding` estimates what each one loses.
 """
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfusion.kalman.rounding import Rounding, standard_deviations
+from jaxfusion._jax.loops import kernel
+from jaxfusion.kalman.rounding import (
+    ROUND_OFF,
+    Rounding,
+    of_joseph_update,
+    of_short_update,
+)
 from jaxfusion.linalg.small import (
-    diagonal,
     divider,
     identity_like,
     matmul,
     sandwich,
     symmetrize,
     whitener,
+    zero_where,
 )
 from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 
 LOG_TWO_PI = math.log(2 * math.pi)
-
-# The round-off in an entry of `K H`, in units of eps: one for each operation behind it.
-_ROUND_OFF = 4
-# A subtraction that shrinks no variance by more than this factor cancels at most three bits.
-_MOST_SHRINKAGE = 8
 
 
 class Update(NamedTuple):
@@ -112,96 +112,46 @@ def joseph_update(
 
     # (I - K H) P. Round-off can leave P unsymmetric between readings, so both terms must use P'.
     AP = P.T - matmul(K, PH.T)
-    # When P is far larger than R, that difference cancels to round-off. Set such entries to zero;
-    # `stop_gradient` keeps the derivative of the exact formula.
-    AP -= lax.stop_gradient(jnp.where(jnp.abs(AP) < _ROUND_OFF * epsilon(P) * jnp.abs(P), AP, 0))
-    cov = _joseph_form(AP, H, R, K)
+    # When P is far larger than R, that difference cancels to round-off, which is set to zero.
+    AP = zero_where(jnp.abs(AP) < ROUND_OFF * epsilon(P) * jnp.abs(P), AP)
 
-    # What the likelihood and the smoother need. HA is H as it acts on the mean before all updates.
     u = divide_by_S(e)
-    HA = matmul(H, so_far.contraction)
-    given = given or Rounding(jnp.zeros_like(y), epsilon(R) * jnp.abs(diagonal(R)))
-    rounding = _rounding(so_far, *lax.stop_gradient((H, K, e, pivots, AP, given)))
+    HA = matmul(H, so_far.contraction)  # H, as it acts on the mean before all updates.
     updated = so_far._replace(
         mean=m + matmul(K, e),
-        cov=cov,
+        cov=AP - matmul(matmul(AP, H.T) - matmul(K, R), K.T),
         score=so_far.score + matmul(u, HA),
         information=so_far.information + matmul(divide_by_S(HA.T), HA),
         contraction=so_far.contraction - matmul(K, HA),
         nis=so_far.nis + matmul(e, u),
-        rounding=rounding,
+        rounding=of_joseph_update(so_far.rounding, given, m, P, H, R, K, e, pivots, AP),
     )
     return updated, pivots
 
 
 def short_update(belief: Gaussian, H: Array, R: Array, y: Array) -> tuple[Update, Array]:
-    """As `joseph_update` from `no_update(belief)`, for an `S` whose pivots are all accurate.
+    """As `joseph_update` from `no_update(belief)`, in the short form.
 
-    With `W S W' = I` and `V = P H' W'`, the gain is `V W`, and the short form of the update is
+    With `W S W' = I` and `V = W H P`, the gain is `V' W`, and
 
-        m <- m + V W e                  P <- P - V V'
-
-    Joseph's form adds a term that is zero but for the round-off of that subtraction. It is computed
-    only in a step where the subtraction cancels digits.
+        m <- m + V' W e                 P <- P - V' V
     """
     m, P = belief.mean, belief.cov
     e = y - matmul(H, m)
-    PH = matmul(P, H.T)
-    W, pivots = whitener(matmul(H, PH) + R)
-    V, WH, We = matmul(PH, W.T), matmul(W, H), matmul(W, e)
-    AP = symmetrize(P - matmul(V, V.T))
-    cancels = (_MOST_SHRINKAGE * diagonal(AP) < diagonal(P)).any()
-    cov = lax.cond(cancels, lambda: symmetrize(_joseph_form(AP, H, R, matmul(V, W))), lambda: AP)
-
-    # The relative error of `S` passes into `V V'`, and Joseph's form would have removed it.
-    start, eps = no_update(belief), epsilon(P)
-    given = Rounding(jnp.zeros_like(y), eps * jnp.abs(diagonal(R)))
-    rounding = _rounding(start, *lax.stop_gradient((H, matmul(V, W), e, pivots, AP, given)))
-    variance_error = jnp.where(cancels, 1, _MOST_SHRINKAGE) * rounding.variance
-    updated = start._replace(
-        mean=m + matmul(V, We),
+    HP = matmul(H, P)
+    W, pivots = whitener(matmul(HP, H.T) + R)
+    V, WH, We = matmul(W, HP), matmul(W, H), matmul(W, e)
+    cov = symmetrize(P - matmul(V.T, V))
+    updated = no_update(belief)._replace(
+        mean=m + matmul(We, V),
         cov=cov,
         score=matmul(We, WH),
         information=matmul(WH.T, WH),
-        contraction=start.contraction - matmul(matmul(V, W), H),
+        contraction=identity_like(P) - matmul(V.T, WH),
         nis=matmul(We, We),
-        rounding=rounding._replace(variance=variance_error),
+        rounding=kernel(lambda: of_short_update(m, P, H, R, y, W, V, We, pivots, cov)),
     )
     return updated, pivots
-
-
-def _joseph_form(AP: Array, H: Array, R: Array, K: Array) -> Array:
-    """`(I - K H) P (I - K H)' + K R K'`, multiplied out, given `AP = (I - K H) P`."""
-    return AP - matmul(matmul(AP, H.T) - matmul(K, R), K.T)
-
-
-def _rounding(
-    so_far: Update, H: Array, K: Array, e: Array, pivots: Array, AP: Array, given: Rounding
-) -> Rounding:
-    """The errors so far and those of one more update, whose reading has the errors `given`.
-
-    With `s` the standard deviations of `P`, `a = |I - K H| s`, `c = (eps (|H| s)^2 + dR) / pivots`
-    the relative error of `S`, and `dy` and `dR` the given errors, the update adds
-
-        to a variance:  eps max(s, a) a + (|K| sqrt(dR))^2 + max(c) diag((I - K H) P)
-        to a mean:      |K| (dy + (eps |H| |m| + (eps + c) |e|) / 2)
-
-    Entry `(i, j)` of `P` is uncertain by `eps s[i] s[j]`, and Joseph's form multiplies that by
-    `I - K H` on one side or both. So a vague state that is read directly loses nothing.
-    """
-    m, P = lax.stop_gradient((so_far.mean, so_far.cov))
-    eps, s, eye = epsilon(P), standard_deviations(P), identity_like(P)
-    A = jnp.abs(eye - matmul(K, H))
-    # A diagonal entry of A is uncertain by its round-off. But if that is all of it, and the
-    # variance was set to zero, Joseph's form is exact.
-    exact = (AP == 0) & (_ROUND_OFF * eps > A)
-    A = jnp.where(eye == 0, A, jnp.where(exact, 0, A + _ROUND_OFF * eps))
-    a = matmul(A, s)
-    c = (eps * matmul(jnp.abs(H), s) ** 2 + given.variance) / jnp.abs(pivots)
-    e_error = given.mean + (eps * matmul(jnp.abs(H), jnp.abs(m)) + (eps + c) * jnp.abs(e)) / 2
-    from_noise = matmul(jnp.abs(K), jnp.sqrt(given.variance)) ** 2
-    variance = eps * jnp.maximum(s, a) * a + from_noise + c.max() * jnp.abs(diagonal(AP))
-    return so_far.rounding.then(Rounding(matmul(jnp.abs(K), e_error), variance), A)
 
 
 def no_update(belief: Gaussian) -> Update:

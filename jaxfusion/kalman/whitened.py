@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfusion.kalman.exact import AbstractKalmanMethod, Stacked
-from jaxfusion.kalman.rounding import Rounding
+from jaxfusion.kalman.rounding import Rounding, size_of_innovation
 from jaxfusion.kalman.update import Update, joseph_update, no_update
 from jaxfusion.linalg.small import diagonal, matmul, restrict, symmetrize, whitener
 from jaxfusion.linalg.tolerances import epsilon, rank_tolerance
@@ -31,7 +31,7 @@ class Whitened(AbstractKalmanMethod):
             H, R, dof = jnp.where(seen[:, None], H, 0), restrict(R, seen), seen.sum(dtype=y.dtype)
         W, own = whitener(R)
         # The errors of `W (y - H m)`, and of the unit variances.
-        size, eps = matmul(jnp.abs(W), jnp.abs(y) + matmul(jnp.abs(H), jnp.abs(m))), epsilon(y)
+        size, eps = size_of_innovation(W, y, H, m), epsilon(y)
         errors = Rounding(eps / 2 * size[:, None], eps * (diagonal(R) / own)[:, None])
 
         def take(so_far: Update, row: tuple) -> tuple[Update, Array]:

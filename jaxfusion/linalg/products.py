@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 # Up to this many rows, plain array arithmetic is faster in a loop than a library call.
 SMALL = 12
+# Up to this many rows, a product costs less than deciding whether it can be left out.
+TINY = 6
 
 
 def matmul(a: Array, b: Array, *, plain_up_to: int = SMALL) -> Array:

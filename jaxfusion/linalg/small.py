@@ -17,6 +17,7 @@ from jaxfusion.linalg.factorizations.ldl import (
 )
 from jaxfusion.linalg.products import (
     SMALL,
+    TINY,
     diagonal,
     from_diagonal,
     identity_like,

@@ -17,9 +17,9 @@ from jaxfusion.kalman.linearize import (
 )
 from jaxfusion.kalman.predict import Motion, motion_of
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
+from jaxfusion.kalman.safe_update import has_short_form
 from jaxfusion.kalman.step import Step, StepResult
 from jaxfusion.kalman.whitened import Whitened
-from jaxfusion.linalg.small import SMALL
 from jaxfusion.methods.delegating import AbstractDelegating
 from jaxfusion.methods.nonlinear.rounding import with_function_error
 from jaxfusion.methods.shadowed import with_any_start
@@ -133,7 +133,8 @@ class AbstractLinearizing(AbstractDelegating):
 def _bound(method: Any, model: Model) -> AbstractRecursiveMethod:
     """`method.bind(model)`, but compressing a few readings does not pay if `H` is always new."""
     is_default = isinstance(method, WeightedMeasurement) and method.factor is None
-    return (Whitened() if is_default and model.reading_size <= SMALL else method).bind(model)
+    is_tiny = not has_short_form(model.state_size, model.reading_size)
+    return (Whitened() if is_default and is_tiny else method).bind(model)
 
 
 def linearized_for(method: Any, state: Any, step: Step) -> Step:
