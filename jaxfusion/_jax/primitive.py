@@ -7,7 +7,8 @@ On the CPU, two things are done to a loop of plain array arithmetic:
 - It becomes one kernel. XLA dispatches each operation of each iteration separately unless it judges
   the loop small, and JAX 0.10 judges almost none so. An attribute on a call overrides that.
 
-On a GPU each entry of a small matrix becomes an array of its own: see `entrywise`.
+On a GPU each entry of a small matrix becomes an array of its own: see `entrywise`. The
+environment variable `JAXFUSION_GPU_REWRITE=0` turns that off.
 
 All this must be done after `grad` and `vmap` have rewritten the loop. The attribute is also
 unforgiving: compilation fails if the call needs XLA's runtime, and aborts if it ignores an
@@ -17,6 +18,7 @@ rewritten when the final program is lowered. On other platforms it is left as it
 Only this module and `scalars`, which it alone brings in, use JAX's unstable interfaces.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -160,6 +162,8 @@ def _for_cpu(context: Any, jaxpr: Any) -> Callable[..., list[Array]]:
 
 
 def _entrywise(*args: Array, jaxpr: Any) -> list[Array]:
+    if os.environ.get("JAXFUSION_GPU_REWRITE") == "0":
+        return _call(jaxpr, args)
     return entrywise.evaluate(jaxpr, args)
 
 

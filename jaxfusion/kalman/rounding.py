@@ -102,8 +102,8 @@ def of_joseph_update(earlier: Rounding, given: Rounding | None, *terms: Array) -
 def of_short_update(*terms: Array) -> Rounding:
     """The errors of `m + V' W e` and of `P - V' V`.
 
-    The subtraction loses `eps` of each variance before it. The relative error `c` of `S` passes
-    into the variances after it, and into the correction of the mean.
+    The subtraction loses at most `eps` of each variance before it. The relative error `c` of `S`
+    passes into the variances after it, and into the correction of the mean.
     """
     m, P, H, R, y, W, V, We, pivots, cov = lax.stop_gradient(terms)
     eps = epsilon(P)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfusion._jax.loops import kernel
+from jaxfusion._jax.loops import if_any, kernel
 from jaxfusion.kalman.rounding import (
     ROUND_OFF,
     Rounding,
@@ -25,6 +25,7 @@ from jaxfusion.kalman.rounding import (
     of_short_update,
 )
 from jaxfusion.linalg.small import (
+    diagonal,
     divider,
     identity_like,
     matmul,
@@ -37,6 +38,8 @@ from jaxfusion.linalg.tolerances import epsilon
 from jaxfusion.models.priors import Gaussian, unchecked_gaussian
 
 LOG_TWO_PI = math.log(2 * math.pi)
+# A subtraction that shrinks no variance by more than this factor cancels at most three bits.
+_MOST_SHRINKAGE = 8
 
 
 class Update(NamedTuple):
@@ -119,7 +122,7 @@ def joseph_update(
     HA = matmul(H, so_far.contraction)  # H, as it acts on the mean before all updates.
     updated = so_far._replace(
         mean=m + matmul(K, e),
-        cov=AP - matmul(matmul(AP, H.T) - matmul(K, R), K.T),
+        cov=_joseph_form(AP, H, R, K),
         score=so_far.score + matmul(u, HA),
         information=so_far.information + matmul(divide_by_S(HA.T), HA),
         contraction=so_far.contraction - matmul(K, HA),
@@ -135,13 +138,18 @@ def short_update(belief: Gaussian, H: Array, R: Array, y: Array) -> tuple[Update
     With `W S W' = I` and `V = W H P`, the gain is `V' W`, and
 
         m <- m + V' W e                 P <- P - V' V
+
+    Joseph's form adds a term that is zero but for the round-off of that subtraction. It is computed
+    only in a step where the subtraction cancels digits.
     """
     m, P = belief.mean, belief.cov
     e = y - matmul(H, m)
     HP = matmul(H, P)
     W, pivots = whitener(matmul(HP, H.T) + R)
     V, WH, We = matmul(W, HP), matmul(W, H), matmul(W, e)
-    cov = symmetrize(P - matmul(V.T, V))
+    AP = P - matmul(V.T, V)
+    cancels = (_MOST_SHRINKAGE * diagonal(AP) < diagonal(P)).any()
+    cov = symmetrize(if_any(cancels, lambda: _joseph_form(AP, H, R, matmul(V.T, W)), lambda: AP))
     updated = no_update(belief)._replace(
         mean=m + matmul(We, V),
         cov=cov,
@@ -152,6 +160,11 @@ def short_update(belief: Gaussian, H: Array, R: Array, y: Array) -> tuple[Update
         rounding=kernel(lambda: of_short_update(m, P, H, R, y, W, V, We, pivots, cov)),
     )
     return updated, pivots
+
+
+def _joseph_form(AP: Array, H: Array, R: Array, K: Array) -> Array:
+    """`(I - K H) P (I - K H)' + K R K'`, multiplied out, given `AP = (I - K H) P`."""
+    return AP - matmul(matmul(AP, H.T) - matmul(K, R), K.T)
 
 
 def no_update(belief: Gaussian) -> Update:

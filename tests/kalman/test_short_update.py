@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import jaxfusion as jf
-from jaxfusion.linalg.small import SMALL
+from jaxfusion.linalg.small import TINY
 from tests.support.contract import assert_gradient
 from tests.support.extended import Matrices, filtered
 from tests.support.models import small_model
 from tests.support.oracle import Oracle, assert_close, assert_moments
 
-STATES, READINGS = SMALL + 1, 4
+STATES, READINGS = TINY + 1, 4
 
 
 def problem(variance):
@@ -46,3 +46,15 @@ def test_smoother_likelihood_and_gradient(variance):
     assert_moments(smoothed, oracle.smooth())
     assert_close(smoothed.log_likelihood, oracle.log_likelihood())
     assert_gradient(jax.jit(lambda model: jf.log_likelihood(model, y)), model)
+
+
+def test_a_batch_is_right_where_only_one_run_needs_the_careful_update():
+    model, y, _ = problem(1.0)
+    variances = np.array([1.0, 1e-2, 0.0])
+
+    def with_variance(variance):
+        return model.replace(noise=variance * np.eye(READINGS))
+
+    found = jax.vmap(lambda variance: jf.filter(with_variance(variance), y).mean)(variances)
+    for mean, variance in zip(found, variances, strict=True):
+        assert_close(mean, Oracle(with_variance(variance), y).filter().mean)
