@@ -38,7 +38,8 @@ def _left_out(cross_covs: Blocks, variances: Array, fused: Any) -> Array:
     difference whose variance `v` is round-off. If the error has the covariance `c` with that one,
     exact arithmetic would have removed a further `c^2 / v`.
     """
-    with_tracks = matmul(jnp.hstack(fused.weights), as_joint(cross_covs))
-    c = with_tracks - jnp.tile(fused.cov, len(variances))
+    n = len(fused.mean)
+    with_tracks = matmul(fused.weights.swapaxes(0, 1).reshape(n, -1), as_joint(cross_covs))
+    c = (with_tracks.reshape(n, -1, n) - fused.cov[:, None]).reshape(n, -1)
     v = 4 * epsilon(c) * (variances + jnp.abs(diagonal(fused.cov))[None]).reshape(1, -1)
     return jnp.where(v > 0, c / v * c, 0).max(1)
