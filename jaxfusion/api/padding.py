@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxfusion.models.model import Model
 from jaxfusion.models.origin import Origin
-from jaxfusion.models.steps import changed, split_steps
+from jaxfusion.models.steps import changed, split, split_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
 
@@ -73,7 +73,7 @@ def padded_length(steps: int, numbers: int) -> int:
     return min(length, -(-steps // grain) * grain)
 
 
-def take(array: Any, start: int, count: int, axis: int = 0) -> np.ndarray:
+def take(array: Any, start: int, count: int, axis: int = 0) -> Any:
     """`count` entries along an axis from `start` on. The last is repeated if there are too few."""
     before = (slice(None),) * (axis % array.ndim)
     part = np.asarray(array)[(*before, slice(start, start + count))]
@@ -98,14 +98,7 @@ def split_rows(result: Any, run_axes: int = 0) -> tuple[list[Any], Callable[[lis
     """The arrays of a result that have a row for each step, and a function to put in others."""
     nodes = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Origin))
     ranks = [node.numbers.ndim - 1 if isinstance(node, Origin) else node.ndim for node in nodes]
-    leaves, structure = jax.tree.flatten(result)
-    places = [i for i, rank in enumerate(ranks) if rank > run_axes]
-
-    def rebuild(arrays: list[Any]) -> Any:
-        new = dict(zip(places, arrays, strict=True))
-        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    return [leaves[i] for i in places], rebuild
+    return split(result, (rank > run_axes for rank in ranks))
 
 
 def cut_rows(result: Any, steps: int, run_axes: int = 0) -> Any:

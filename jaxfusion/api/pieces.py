@@ -18,7 +18,7 @@ from jaxfusion._jax.broadcasting import allow_rank_promotion
 from jaxfusion._jax.filtering import Filtered
 from jaxfusion._jax.threads import map_on_threads
 from jaxfusion.api import padding
-from jaxfusion.api.runs import over_runs
+from jaxfusion.api.runs import over_runs, split_runs
 from jaxfusion.api.tasks import Filter, Likelihood, Smooth, Task, for_length, unless_failed
 from jaxfusion.kalman import driver
 from jaxfusion.kalman.recursive import AbstractRecursiveMethod, check_recursive
@@ -90,7 +90,7 @@ def _in_segments(task: Task, method: Any, model: Model, data: Data) -> tuple[Any
     free = max(padding.free_rows(padding.numbers_per_row(model, data)), _FEWEST_ROWS)
     rows = min(free, _SEGMENT if data.steps < 4 * _LONG_SEGMENT else _LONG_SEGMENT)
     varying, with_steps = split_steps((method, model))
-    given, progress, joined, arrays = None, None, host.Joined(data.steps), []
+    given, progress, joined, arrays = None, None, host.Joined(data.steps), list[Any]()
     for start in range(0, data.steps, rows):
         if varying or given is None:
             given = Filtered.of(with_steps([padding.take(a, start, rows) for a in varying]))
@@ -105,8 +105,8 @@ def _in_segments(task: Task, method: Any, model: Model, data: Data) -> tuple[Any
 @jax.jit
 @allow_rank_promotion()
 def _begin(given: Filtered, data: Data) -> driver.Progress:
-    dtype = data.readings.dtype
-    return driver.begin(*driver.bind(*cast(given.tree, dtype), data.steps), dtype)
+    method, model = cast(given.tree, data.readings.dtype)
+    return driver.begin(*driver.bind(method, model, data.steps), data.readings.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -140,15 +140,15 @@ def _in_chunks(
         method, model = padding.take_steps((method, model), 0, rows)
     if method.has_own_dynamics:  # Each run has several filters, with matrices of their own.
         numbers = check_recursive(method).numbers_per_step(model)
-    elif model.is_linear and np.ndim(data.observed) < 3:  # The runs share their covariances.
+    elif model.is_linear and (data.observed is None or data.observed.ndim == 2):
+        # The runs share their covariances.
         numbers = model.state_size + model.reading_size
     size = min(padding.free_rows(rows * numbers), enough)
-    data = jax.tree.map(
-        lambda a: np.asarray(a).reshape(-1, *a.shape[-2:]) if a.ndim > 2 else a, data
-    )
+    by_run, with_runs = split_runs(data)
+    by_run = [np.asarray(a).reshape(count, *a.shape[-2:]) for a in by_run]
 
     def chunk(first: int) -> Any:
-        own = jax.tree.map(lambda a: padding.take(a, first, size) if a.ndim > 2 else a, data)
+        own = with_runs([padding.take(a, first, size) for a in by_run])
         found = _whole(task, method, model, padding.take_rows(own, 0, rows) if pads else own)
         found = jax.tree.map(np.asarray, found)
         return padding.cut_rows(found, steps, 1) if pads else found

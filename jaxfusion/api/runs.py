@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfusion._jax.chunks import map_chunks
-from jaxfusion.models.steps import changed
+from jaxfusion.models.steps import changed, split
 from jaxfusion.types.data import Data
 
 # Numbers in a chunk of runs. A CPU is fastest when a chunk and its results stay in its cache.
@@ -78,19 +78,13 @@ def _with_gaps(data: Data) -> Data:
     return changed(data, observed=~jnp.isnan(data.readings))
 
 
-def _split(data: Data) -> tuple[list[Any], Callable[[list[Any]], Data]]:
-    """The arrays that have a run axis, and a function that puts others in their place."""
-    leaves, structure = jax.tree.flatten(data)
-
-    def rebuild(own: list[Any]) -> Data:
-        pairs = zip(leaves, own, strict=True)
-        return jax.tree.unflatten(structure, [old if new is None else new for old, new in pairs])
-
-    return [leaf if leaf.ndim > 2 else None for leaf in leaves], rebuild
+def split_runs(data: Data) -> tuple[list[Any], Callable[[list[Any]], Data]]:
+    """The arrays that have run axes, and a function that puts others in their place."""
+    return split(data, (leaf.ndim > 2 for leaf in jax.tree.leaves(data)))
 
 
 def _vmap(function: Callable[[Data], Any], data: Data) -> Any:
-    own, rebuild = _split(data)
+    own, rebuild = split_runs(data)
     return jax.vmap(lambda run: function(rebuild(run)))(own)
 
 
@@ -99,5 +93,5 @@ def _in_chunks(function: Callable[[Data], Any], data: Data, most: int) -> Any:
     runs = len(data.readings)
     fallback = -(-runs // -(-runs // most))
     size = next((size for size in range(most, most // 2, -1) if runs % size == 0), fallback)
-    own, rebuild = _split(data)
+    own, rebuild = split_runs(data)
     return map_chunks(lambda chunk: function(rebuild(chunk)), own, size)

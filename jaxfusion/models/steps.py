@@ -7,7 +7,7 @@ has one axis more than that. Other fields are constant, and an array outside any
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -38,7 +38,7 @@ def _varies(tree: Any, outside: bool = True) -> list[bool]:
             flags.append(outside)
             continue
         values = vars(node)
-        for name, rank, is_outside in _fields(type(node)):
+        for name, rank, is_outside in _fields(node.__class__):
             if (value := values[name]) is None:
                 continue
             if rank is None:
@@ -67,16 +67,21 @@ def varies_by_step(tree: Any) -> list[bool]:
     return [varies and leaf.ndim > 0 for varies, leaf in pairs]
 
 
-def split_steps(tree: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
-    """The arrays that vary by step, and a function that puts others in their place."""
+def split(tree: Tree, chosen: Iterable[bool]) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
+    """The chosen leaves, and a function that puts others in their place."""
     leaves, structure = jax.tree.flatten(tree)
-    places = [i for i, varies in enumerate(_varies(tree)) if varies]
+    places = [i for i, choose in enumerate(chosen) if choose]
 
-    def rebuild(arrays: list[Array]) -> Tree:
+    def rebuild(arrays: list[Any]) -> Tree:
         new = dict(zip(places, arrays, strict=True))
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return [leaves[i] for i in places], rebuild
+
+
+def split_steps(tree: Tree) -> tuple[list[Any], Callable[[list[Any]], Tree]]:
+    """The arrays that vary by step, and a function that puts others in their place."""
+    return split(tree, _varies(tree))
 
 
 def count_steps(tree: Any) -> int | None:
