@@ -196,11 +196,10 @@ def fit_parameters(
     start = jax.tree.unflatten(structure, [parameter.start for parameter in parameters])
     own = None if per_run is None else as_per_run(per_run, y)
     models = [_build(build, given, start) for given in own or [None]]
-    _alike(
-        [without_labels(model.linear_part) for model in models]
-    )  # Each call may make its functions anew.
+    # Each call may make its functions anew.
+    _alike([without_labels(model.linear_part) for model in models])
     build = Keyed(build, start, *(own or ())[:1])
-    method = Keyed(method, start) if makes_methods(method) else method
+    method = Keyed(method, start) if callable(method) and makes_methods(method) else method
     functions = eqx.Partial(_unflatten, structure), eqx.Partial(_build, build)
     parameterization = Parameterization(parameters, free, *functions, own and own[0])
     quantities = [quantities[i] for i in np.flatnonzero(free)]

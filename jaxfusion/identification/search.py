@@ -41,7 +41,7 @@ _values = eqx.filter_jit(Parameterization.values)
 def search(
     parameterization: Parameterization,
     quantities: list[Quantity],
-    start: Model | list[Model],
+    start: Any,
     own: list[Any] | None,
     y: Any,
     reference: Any,
@@ -108,23 +108,22 @@ def search(
         raise FilterError(f"The fit cannot start from this model. {cause}")
 
     params, estimates = _decode(local, x.astype(dtype))
+    used = choice if method_of is None else method_of(params)
     if own is None:
         model: Any = parameterization.build(parameterization.given, params)
         model = _with_labels(model, start)
     else:
         model, params = _of_each_run(parameterization, _values(local, x.astype(dtype)), own)
-        model = list(map(_with_labels, model, start))  # type: ignore[arg-type]
-    used = choice if method_of is None else method_of(params)
+        model = list(map(_with_labels, model, start))
     public = (model, params, -loss.without_penalty(x).loss, converged, steps, loss.rows)
     return Fit(*public, np.asarray(estimates, float), local, quantities, loss, point, parts, used)
 
 
 def _with_labels(fitted: Model, start: Any) -> Model:
     """The fitted model, with the labels of the one that the fit started from."""
-    same = jax.tree.structure(fitted) == jax.tree.structure(without_labels(start))
-    return (
-        jax.tree.unflatten(jax.tree.structure(start), jax.tree.leaves(fitted)) if same else fitted
-    )
+    leaves, structure = jax.tree.flatten(fitted)
+    bare: Any = jax.tree.structure(without_labels(start))
+    return jax.tree.unflatten(jax.tree.structure(start), leaves) if bare == structure else fitted
 
 
 def _has_inexact_gradient(loss: Loss, point: Point) -> bool:
