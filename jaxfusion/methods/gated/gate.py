@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxfusion._jax.loops import if_any
 from jaxfusion.kalman.cross_cov import augment_cross_cov
 from jaxfusion.kalman.diffuse.belief import DiffuseBelief
 from jaxfusion.kalman.diffuse.update import choose_change
@@ -84,7 +85,12 @@ def _tests(
     magnitude = diagonal(L) * rank_margin(L)
     whole = _ChiSquared(matmul(z, z), _rank(W))
     if isinstance(predicted, DiffuseBelief):
-        z, root, whole = _without_diffuse(predicted, step, seen, W, z)
+        nothing = jnp.zeros((len(z), len(predicted.part.seen)), z.dtype)
+        z, root, whole = if_any(
+            ~predicted.part.collapsed,
+            lambda: _without_diffuse(predicted, step, seen, W, z),
+            lambda: (z, nothing, whole),
+        )
         L -= matmul(root, root.T)
     own = semidefinite_whitener(jnp.where(owns.T @ owns, L, 0), magnitude)
     statistic = jnp.where(owns, matmul(own, matmul(z, W))[None] ** 2, 0).sum(1)
