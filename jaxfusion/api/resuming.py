@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfusion._jax.host import can_use_numpy
 from jaxfusion._warnings import warn
 from jaxfusion.models import checks
 from jaxfusion.models.labels import Record
@@ -30,6 +32,9 @@ def labelled(result: Any, model: Model, data: Data, index: Any = None) -> Any:
     loss = 0 if result._origin is None else result._origin.loss
     steps = np.full(result.mean.shape[:-2], data.steps)
     origin = origin_after(model, steps, result.mean.dtype, loss, missing)
+    code = result.status.failure.code
+    if checks.is_concrete((code, origin)) and not can_use_numpy(code):
+        origin = jax.device_put(origin, code.sharding)  # Each run's goes to the device of that run.
     names = getattr(model.dynamics, "state_names", None)
     return changed(result, _origin=origin, _labels=Record(index, names))
 
