@@ -144,7 +144,7 @@ class Fit:
             masks = {"not converged": steepness >= steepness.max() / 3} | masks
         found = warnings.of_search(loss, names, masks, self.steps)
         models = self.model if isinstance(self.model, list) else [self.model] * len(self._parts)
-        if not degenerate:
+        if not (degenerate or "round-off" in masks):
             of_estimate = loss.objective.of_estimate
             found += warnings.of_rounding(
                 models, self._parts, self._method, names, of_estimate=of_estimate
