@@ -93,9 +93,11 @@ def if_any(condition: Array, general: Callable[[], Any], shortcut: Callable[[], 
     """`general()` if the condition holds, and otherwise `shortcut()`, which must then equal it.
 
     Under `vmap`, `lax.cond` would compute both. Here all runs go the general way if any needs it.
+    A gradient recomputes that way, since every call would otherwise store room for its values.
     """
     # JAX hashes a branch, which fails for the method of a module that holds arrays.
-    return lax.cond(unvmap_any(condition), lambda: general(), lambda: shortcut())
+    rare = jax.checkpoint(lambda: general(), prevent_cse=False)
+    return lax.cond(unvmap_any(condition), rare, lambda: shortcut())
 
 
 def run_once(function: Callable[[Array], Any], values: Array) -> Any:
