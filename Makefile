@@ -3,19 +3,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
+# The tests compile many equal programs, and the same ones again in the next run. `make clean`
+# empties this cache.
+CACHED := JAX_COMPILATION_CACHE_DIR="$${JAX_COMPILATION_CACHE_DIR:-$(CURDIR)/.jax_cache}" \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 
-.PHONY: demo test test-slow test-lowest lint docs pictures notebooks bench bench-jobs bench-gpu clean
+.PHONY: install demo test test-slow test-lowest lint docs pictures notebooks bench bench-jobs bench-gpu clean
+
+# All that lint, docs, test and notebooks need, so that they can then run side by side.
+install: $(addprefix $(VENV)/.extra-,lint docs test notebooks)
 
 demo: $(VENV)/.core
 	$(BIN)/jaxfusion demo
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadscope -m "not docs and not slow"
+	$(CACHED) $(BIN)/python -m pytest -q -n 2 --dist loadscope -m "not docs and not slow"
 
 # The other tests, or with SLOW=... those in some files. The second command compiles as users do,
 # where the rest save time by optimising less.
 test-slow: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadscope -m "slow and not docs" $(SLOW)
+	$(CACHED) $(BIN)/python -m pytest -q -n 2 --dist loadscope -m "slow and not docs" $(SLOW)
 	$(BIN)/python -m pytest -q --optimise tests/methods/test_contract.py::TestWeightedMeasurement
 
 # The README's example, the command, a robust design, and all that leans on pandas or matplotlib, on
@@ -32,7 +39,7 @@ lint: $(VENV)/.extra-lint
 
 docs: $(VENV)/.extra-docs $(VENV)/.extra-test
 	$(BIN)/mkdocs build --strict
-	$(BIN)/python -m pytest -q -n 2 -m docs
+	$(CACHED) $(BIN)/python -m pytest -q -n 2 -m docs
 
 # Redraws each picture in docs/images from the Python block that it follows.
 pictures: $(VENV)/.extra-test
@@ -53,7 +60,7 @@ bench-gpu: $(VENV)/.extra-bench-gpu
 	JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks.gpu
 
 clean:
-	rm -rf $(VENV) $(LOWEST) site dist
+	rm -rf $(VENV) $(LOWEST) site dist .jax_cache
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make with PYTHON=python3.11")'

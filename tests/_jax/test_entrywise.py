@@ -166,3 +166,11 @@ def test_only_a_gpu_gets_a_loop_without_sums():
     traced = jax.jit(jax.vmap(run)).trace(np.ones((RUNS, 3, 3)))
     assert "reduce" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "reduce" in traced.lower(lowering_platforms=("tpu",)).as_text()
+
+
+def test_users_can_turn_the_rewriting_off(monkeypatch):
+    def run(A):
+        return loops.scan(lambda P, _: (matmul(A, P), None), A, length=4)[0]
+
+    monkeypatch.setenv("JAXFUSION_GPU_REWRITE", "0")
+    assert "reduce" in for_a_gpu(jax.vmap(run), np.ones((RUNS, 3, 3)))
