@@ -82,7 +82,7 @@ def rehearse(
     traced = for_each_run.trace(function, mesh, runs, *arguments)
     programs[traced.jaxpr] = traced
 
-    def placed(arrays: Any, spec: PartitionSpec) -> Any:
+    def placed(arrays: Any, spec: Any) -> Any:
         sharding = NamedSharding(mesh, spec)
         return jax.tree.map(lambda a: a.update(sharding=sharding), arrays)
 
@@ -111,7 +111,8 @@ def as_own(array: Array) -> Array:
 def with_run_axes(tree: Any, places: Collection[int]) -> list[Any]:
     """For `for_each_run`: `tree`, with a run axis on the leaves in these places."""
     leaves, structure = jax.tree.flatten(tree)
-    return [structure.unflatten(as_own(a) if i in places else a for i, a in enumerate(leaves))]
+    leaves = [as_own(a) if i in places else a for i, a in enumerate(leaves)]
+    return [jax.tree.unflatten(structure, leaves)]
 
 
 def of_all_runs(tree: Any) -> Any:
