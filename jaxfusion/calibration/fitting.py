@@ -21,8 +21,8 @@ from jaxfusion.calibration.running import first_state
 from jaxfusion.calibration.saving import Covariates
 from jaxfusion.calibration.table import SensorTable, as_table
 from jaxfusion.calibration.tuning import tune_likelihood
-from jaxfusion.io.logs import Log, LogError
-from jaxfusion.io.messages import counted, listed, option
+from jaxfusion.io.logs import Log
+from jaxfusion.io.messages import LogError, counted, listed, option
 
 # Cross-validation needs this many reference values. Fewer only set the level.
 _FEWEST_VALUES = 16

@@ -6,8 +6,7 @@ import numbers
 import numpy as np
 
 from jaxfusion.calibration.covariances import STRUCTURES
-from jaxfusion.io.logs import LogError
-from jaxfusion.io.messages import listed, option
+from jaxfusion.io.messages import LogError, listed, option
 
 DYNAMICS = ("reverting", "level", "trend")
 FEWEST_FIT_ROWS = 100

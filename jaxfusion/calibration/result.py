@@ -18,8 +18,7 @@ from jaxfusion.calibration.running import first_state, follow
 from jaxfusion.calibration.saving import Covariates
 from jaxfusion.calibration.table import SensorTable, as_table
 from jaxfusion.calibration.validation import Score
-from jaxfusion.io.logs import LogError
-from jaxfusion.io.messages import listed, option
+from jaxfusion.io.messages import LogError, listed, option
 from jaxfusion.models.model import Model
 
 # Steps that differ by less than this share are the same, but for round-off in their times.

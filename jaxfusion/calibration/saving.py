@@ -13,7 +13,7 @@ from jaxfusion.calibration.intervals import Widening
 from jaxfusion.calibration.model import Process
 from jaxfusion.calibration.report import Description
 from jaxfusion.calibration.validation import Score
-from jaxfusion.io.logs import LogError
+from jaxfusion.io.messages import LogError
 from jaxfusion.io.storage import load_metadata, load_model, save_model
 from jaxfusion.models.model import Model
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from jaxfusion.calibration.rows import FitRows
 from jaxfusion.calibration.start import static_estimate
-from jaxfusion.io.logs import LogError
-from jaxfusion.io.messages import counted, listed, option, quoted
+from jaxfusion.io.messages import LogError, counted, listed, option, quoted
 
 _FEWEST_STEPS = 10
 # An offset and a noise need this many readings. A sensor with fewer than the second is also left

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfusion.io.logs import Log, LogError
-from jaxfusion.io.messages import listed, option
+from jaxfusion.io.logs import Log
+from jaxfusion.io.messages import LogError, listed, option
 
 # Times that stay within this many steps of an even grid are regular, as rounded timestamps are.
 _JITTER = 0.2

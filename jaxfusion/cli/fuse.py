@@ -98,7 +98,7 @@ def fuse(
     from jaxfusion.io.logs import LogError, LogOptions
 
     def gathered(kind: Any) -> Any:
-        return kind(**{field.name: given[field.name] for field in dataclasses.fields(kind)})
+        return kind(**{f.name: given[f.name] for f in dataclasses.fields(kind) if f.name in given})
 
     try:
         files = Files(logs, out, plot, save_model, model)

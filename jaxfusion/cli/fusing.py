@@ -18,9 +18,9 @@ from jaxfusion.io.logs import (
     LogOptions,
     check_outputs,
     output_file,
-    read_log,
     write_estimate,
 )
+from jaxfusion.io.logs.log import assemble
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -45,7 +45,7 @@ def run(files: Files, reading: LogOptions, options: Options, *, smooth: bool, fo
     saved = _load(files.model, options) if files.model else None
 
     _show("[1/4] Reading")
-    log = read_log(files.logs, **vars(reading))
+    log = assemble(files.logs, reading)
     for note in log.notes:
         _say(note)
     truth = log.reference

@@ -1,4 +1,4 @@
-"""The wording that errors, notes and warnings share.
+"""The error that users see, and the wording that errors, notes and warnings share.
 
 A message names an option through `option`, which spells it as a keyword for a Python caller and
 as a flag inside `command_line`. No finished message is rewritten, so text from a file is
@@ -12,6 +12,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _IN_COMMAND = ContextVar("in_command", default=False)
+
+
+class LogError(ValueError):
+    """A log or an option that cannot be used. The message gives the cause and the remedy."""
 
 
 @contextmanager

@@ -4,7 +4,7 @@ Whatever the user can put right raises `LogError`, whose message is ready to pri
 and names hold text from the files, so print them as plain text, not as markup.
 """
 
-from .errors import LogError
+from ..messages import LogError
 from .log import Log, read_log
 from .options import LogOptions
 from .writing import check_outputs, output_file, write_estimate

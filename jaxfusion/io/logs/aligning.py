@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, counted, option
 from . import limits
 from .clock import Clock
-from .errors import LogError, counted, option
 from .readings import TimedReadings, means
 
 _JITTER = 0.1

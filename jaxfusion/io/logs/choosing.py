@@ -2,28 +2,21 @@
 
 from collections.abc import Sequence
 
+from ..messages import LogError, listed, option
 from . import limits
 from .columns import measurement_columns
-from .errors import LogError, listed, option
 from .names import find_column, matching, names_truth, split_list
-from .numbers import parse_number
-from .options import LogOptions
+from .numbers import is_number
 from .quantities import names_differ
 from .table import Table
 
 
 def choose_columns(
-    table: Table,
-    options: LogOptions,
-    taken: list[int],
-    used: set[str],
-    notes: list[str],
-    *,
-    alone: bool,
-    several: bool = True,
+    table: Table, taken: list[int], used: set[str], *, alone: bool, several: bool = True
 ) -> list[list[int]]:
     """The columns of the sensors, of the covariates and of the reference, apart from `taken`."""
-    covariates = _named_columns(table, "covariate", options.covariate, taken, used, alone=alone)
+    options = table.options
+    covariates = _named_columns(table, "covariate", taken, used, alone=alone)
     taken, truth = taken + covariates, []
     if not options.reference and (wanted := options.reference_column):
         if alone or matching(table.names, wanted):
@@ -37,12 +30,12 @@ def choose_columns(
         taken += matching(table.names, options.reference_column)
 
     if options.column:
-        sensors = _named_columns(table, "column", options.column, taken, used, alone=alone)
+        sensors = _named_columns(table, "column", taken, used, alone=alone)
     else:
-        sensors = evident_columns(table, taken, "column", notes, several=alone and several)
+        sensors = evident_columns(table, taken, several=alone and several)
     if not sensors and (alone or not truth + covariates):
         if not options.column:
-            raise no_readings(table, "column")
+            raise no_readings(table)
         raise LogError(
             f"{option('column')}: {table.source} has no sensor column {listed(options.column)}. "
             f"Its columns are {listed(table.names)}."
@@ -51,25 +44,20 @@ def choose_columns(
     return [sensors, covariates, truth]
 
 
-def no_readings(table: Table, keyword: str) -> LogError:
+def no_readings(table: Table) -> LogError:
     return LogError(
         f"{table.source} has no column of readings among {listed(table.names)}. Name one with "
-        f"{option(keyword)}, or check {option('delimiter')} and {option('header_line')}."
+        f"{table.options.option('column')}, or check {option('delimiter')} and "
+        f"{option('header_line')}."
     )
 
 
 def _named_columns(
-    table: Table,
-    keyword: str,
-    wanted: Sequence[str],
-    taken: list[int],
-    used: set[str],
-    *,
-    alone: bool,
+    table: Table, keyword: str, taken: list[int], used: set[str], *, alone: bool
 ) -> list[int]:
     """The columns that the option `keyword` names. Each entry that names any is added to `used`."""
     columns = []
-    for name in split_list(table.names, wanted):
+    for name in split_list(table.names, getattr(table.options, keyword)):
         found = matching(table.names, name)
         if "*" in name and name not in table.names:
             found = [c for c in found if c in measurement_columns(table, taken)]
@@ -86,38 +74,32 @@ def _named_columns(
     return list(dict.fromkeys(columns))
 
 
-def evident_columns(
-    table: Table, taken: list[int], keyword: str, notes: list[str], *, several: bool
-) -> list[int]:
-    """The columns of readings, if there is no doubt about them. `keyword` would choose them."""
+def evident_columns(table: Table, taken: list[int], *, several: bool) -> list[int]:
+    """The columns of readings, if there is no doubt about them."""
+    options, flag = table.options, table.options.option("column")
     columns = [c for c in measurement_columns(table, taken) if _has_numbers(table, c)]
     # A constant is a serial number, a setting or a dead sensor.
     varying = [c for c in columns if len(s := table.samples[c]) < 10 or len(set(s)) > 1]
-    conditions = table.options.reference_where if keyword != "column" else table.options.where
-    fixed = [c for each in conditions for c in matching(table.names, each.rpartition("=")[0])]
+    fixed = [c for each in options.where for c in matching(table.names, each.rpartition("=")[0])]
     varying = [column for column in varying if column not in fixed]
-    columns, for_reference = varying or columns, keyword == "reference_column"
-    columns = [c for c in columns if names_truth(table.names[c]) == for_reference] or columns
+    columns = varying or columns
+    columns = [c for c in columns if names_truth(table.names[c]) == options.of_reference] or columns
     names = [table.names[column] for column in columns]
     if len(columns) > 1 and not several:
         raise LogError(
-            f"{table.source} has several columns of numbers: {listed(names)}. "
-            f"Choose with {option(keyword)}."
+            f"{table.source} has several columns of numbers: {listed(names)}. Choose with {flag}."
         )
     check_sensor_count(len(columns))
     if reason := names_differ(names):
         raise different_quantities(reason, names)
     if rest := [name for c, name in enumerate(table.names) if c not in columns + taken]:
-        notes.append(f"{table.source}: did not use {listed(rest)} ({option(keyword)}).")
+        table.notes.append(f"{table.source}: did not use {listed(rest)} ({flag}).")
     return columns
 
 
 def _has_numbers(table: Table, column: int) -> bool:
     """Look at all of a column that is empty in the sample: its sensor may report rarely."""
-    if table.kinds[column] == "number":
-        return True
-    first = next(filter(None, table.text(column)), "")
-    return any(parse_number(first, mark) is not None for mark in ".,")
+    return table.kinds[column] == "number" or is_number(next(filter(None, table.text(column)), ""))
 
 
 def check_sensor_count(count: int) -> None:

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, option
 from .dates import DAY, SECOND, possible_days, split_stamp, zone_offset
-from .errors import LogError, option
 from .names import TIME_UNIT_OF
 from .numbers import parse_number
 from .options import Time

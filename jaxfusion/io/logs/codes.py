@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import LogError, counted, option, quoted
+from ..messages import LogError, counted, option, quoted
 from .numbers import parse_number
 from .options import LogOptions
 from .readings import TimedReadings

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, listed, quoted
 from .dates import HOURS_AND_MINUTES
-from .errors import LogError, listed, quoted
 from .kinds import VALUES
 from .names import (
     find_column,
@@ -18,7 +18,6 @@ from .names import (
     words,
 )
 from .numbers import evident_decimal, parse_number
-from .options import FileOptions
 from .table import Table
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -26,9 +25,9 @@ _COUNTERS = {"index", "idx", "row", "record", "sample", "step", "no", "nr", "n",
 _BOOKKEEPING = {"id", "flag", "flags", "status", "qc", "code", "serial"}
 
 
-def time_columns(table: Table, options: FileOptions) -> list[int]:
+def time_columns(table: Table) -> list[int]:
     """The columns that give the time; none if rows are to be counted."""
-    flag = options.option("time")
+    options, flag = table.options, table.options.option("time")
     if options.time:
         if folded(options.time[0]) == "none" and not matching(table.names, "none"):
             return []
@@ -82,13 +81,13 @@ def time_columns(table: Table, options: FileOptions) -> list[int]:
     return found[:1]
 
 
-def refuse_several_times(table: Table, options: FileOptions) -> None:
+def refuse_several_times(table: Table) -> None:
     """Stop if a table has several timestamps and the user has not chosen one.
 
     The first will do for a single file. Between files, taking UTC for local time would pair the
     wrong readings.
     """
-    *_, choices = _timestamp_columns(table)
+    options, choices = table.options, _timestamp_columns(table)[-1]
     if len(choices) > 1 and not options.time:
         advice = (options.option("time", [table.names[c] for c in each]) for each in choices)
         raise LogError(f"{table.source} has several times. Choose one: {' or '.join(advice)}.")
@@ -159,10 +158,10 @@ def measurement_columns(table: Table, taken: list[int]) -> list[int]:
     return [column for column in free if not is_bookkeeping(column)] or free
 
 
-def selected_rows(table: Table, options: FileOptions) -> np.ndarray:
+def selected_rows(table: Table) -> np.ndarray:
     """Which rows meet every condition of `where`."""
-    flag, keep = options.option("where"), np.ones(len(table.lines), dtype=bool)
-    for condition in options.where:
+    flag, keep = table.options.option("where"), np.ones(len(table.lines), dtype=bool)
+    for condition in table.options.where:
         name, equals, value = condition.rpartition("=")
         if not equals:
             raise LogError(f"{flag} takes COLUMN=VALUE, not {quoted(condition)}.")

@@ -4,10 +4,9 @@ import datetime
 import re
 import zoneinfo
 from contextlib import suppress
-from typing import NamedTuple
 
-from .errors import LogError, option
-from .options import DATE_ORDERS
+from ..messages import LogError
+from .options import DATE_ORDERS, LogOptions
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -56,35 +55,24 @@ _MONTHS = {name: i + 1 for i, names in enumerate(_MONTH_NAMES) for name in names
 _FILLER = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|at|of|de|[年月日]")
 
 
-class Stamp(NamedTuple):
-    """A timestamp taken apart. A part that it lacks is empty or `None`."""
-
-    date: str
-    time_of_day: int | None
-    """Nanoseconds since midnight."""
-    zone: str | None
-
-
-def split_stamp(text: str) -> Stamp:
-    """Take the time of day and the zone out of `text`. What remains counts as the date."""
+def split_stamp(text: str) -> tuple[str, int | None, str | None]:
+    """The date, the nanoseconds since midnight and the zone. The date is all that remains."""
     if not _HAS_COLONS.search(text):
         text = _with_colons(text)
     match = _TIME_OF_DAY.search(text)
     if not match:
-        return Stamp(text, None, None)
+        return text, None, None
     first, second, third, fraction, half, zone = match.groups()
     date = (text[: match.start()] + " " + text[match.end() :]).strip()
     if fraction and not third:  # A stopwatch: 12:30.5.
         first, second, third = "0", first, second
     hours, minutes, seconds = int(first), int(second), int(third or 0)
     if minutes > 59 or seconds > 60 or (half and hours > 12) or (date and hours > 24):
-        return Stamp(text, None, None)
+        return text, None, None
     if half:
         hours = hours % 12 + 12 * (half in "Pp")
     time_of_day = (3600 * hours + 60 * minutes + seconds) * SECOND
-    return Stamp(
-        date, time_of_day + int(fraction[:9].ljust(9, "0")) if fraction else time_of_day, zone
-    )
+    return date, time_of_day + int((fraction or "")[:9].ljust(9, "0")), zone
 
 
 def _with_colons(text: str) -> str:
@@ -147,9 +135,11 @@ def zone_offset(zone: str) -> int | None:
     return _ZONE_HOURS[zone] * 3600 * SECOND if zone in _ZONE_HOURS else None
 
 
-def find_zone(name: str, keyword: str) -> datetime.tzinfo:
-    """The zone that the user calls `name`, in any letter case, in the option `keyword`."""
-    offset = zone_offset(name := name.strip())
+def find_zone(options: LogOptions) -> datetime.tzinfo | None:
+    """The zone that the option `timezone` names, in any letter case."""
+    if not options.timezone:
+        return None
+    offset = zone_offset(name := options.timezone.strip())
     # As the name of a zone, CET includes its summer time.
     if offset is not None and name.upper() not in ("WET", "CET", "EET"):
         return datetime.timezone(datetime.timedelta(seconds=offset // SECOND))
@@ -159,5 +149,6 @@ def find_zone(name: str, keyword: str) -> datetime.tzinfo:
         if known.casefold() == name.casefold().replace(" ", "_"):
             return zoneinfo.ZoneInfo(known)
     raise LogError(
-        f"{option(keyword, name)} is not a time zone. Examples: UTC, -05:00, Europe/Paris."
+        f"{options.option('timezone', name)} is not a time zone. Examples: UTC, -05:00, "
+        "Europe/Paris."
     )

@@ -3,11 +3,10 @@
 import codecs
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
+from ..messages import LogError, option
 from . import limits
-from .errors import LogError, option
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -26,22 +25,8 @@ _NOT_TEXT = {
 }
 
 
-@dataclass(frozen=True)
-class Text:
-    """A file in memory, with an encoding that fits all of it."""
-
-    data: bytes
-    encoding: str
-
-    def lines(self) -> Iterator[str]:
-        """The lines, whichever way they end."""
-        for line in io.TextIOWrapper(io.BytesIO(self.data), self.encoding):
-            # Joined files have marks in the middle, a power cut leaves NULs, DOS adds Ctrl-Z.
-            yield line.lstrip("\ufeff\0\x1a").replace("\0", "\ufffd")
-
-
-def read_text(path: Path, encoding: str | None, notes: list[str]) -> Text:
-    """Read a file. A byte-order mark outranks `encoding`, which outranks a guess."""
+def read_lines(path: Path, encoding: str | None, notes: list[str]) -> Iterator[str]:
+    """A file's lines. A byte-order mark outranks `encoding`, which outranks a guess."""
     data = _read_bytes(path)
     for start, what in _NOT_TEXT.items():
         if data.startswith(start):
@@ -68,7 +53,9 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> Text:
             f"{path}: not UTF-8, so read as {candidate}. If names look wrong, give "
             f"{option('encoding')}."
         )
-    return Text(data, candidate)
+    for line in io.TextIOWrapper(io.BytesIO(data), candidate):
+        # Joined files have marks in the middle, a power cut leaves NULs, DOS adds Ctrl-Z.
+        yield line.lstrip("\ufeff\0\x1a").replace("\0", "\ufffd")
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -16,12 +16,11 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from .errors import LogError, counted, listed, option
+from ..messages import LogError, counted, listed, option
 from .names import folded
-from .options import FileOptions
 from .parts import conflict, merged
 from .table import Table, concatenate
-from .timed import TimedTable, with_times
+from .times import TimedTable, with_times
 
 _Groups = dict[str, list[int]]
 """The positions of the files of each log, under a label for it."""
@@ -29,16 +28,14 @@ _Groups = dict[str, list[int]]
 _NAMES_A_PART = re.compile(r"(?:19|20)\d\d[-_.]?[01]\d|day|week|month|part", re.IGNORECASE)
 
 
-def join_parts(
-    tables: list[Table], patterns: tuple[str, ...], options: FileOptions, notes: list[str]
-) -> list[TimedTable]:
+def join_parts(tables: list[Table], patterns: tuple[str, ...]) -> list[TimedTable]:
     """A table for each log. `patterns` is the option `join`."""
     if len(tables) == 1 or [folded(pattern) for pattern in patterns] == ["none"]:
-        return [with_times(table, options) for table in tables]
+        return [with_times(table) for table in tables]
     families = _families(tables)
     timed = dict[int, TimedTable]()
     for family in families:
-        timed.update(zip(family, _timed([tables[i] for i in family], options), strict=True))
+        timed.update(zip(family, _timed([tables[i] for i in family]), strict=True))
     parts = [timed[index] for index in range(len(tables))]
     paths = [Path(table.source) for table in tables]
     groups = _by_pattern(paths, patterns) if patterns else _evident(parts, paths, families)
@@ -49,8 +46,8 @@ def join_parts(
         if index in joined:
             label, group = joined[index]
             whole = merged([parts[i] for i in group])
-            logs.append(with_times(replace(whole, label=label), options))
-            notes.append(
+            logs.append(with_times(replace(whole, label=label)))
+            whole.notes.append(
                 f"Joined {counted(len(group), 'file')} as parts of one log: "
                 f"{listed(paths[i].name for i in group)} ({option('join')})."
             )
@@ -89,17 +86,17 @@ def _families(tables: list[Table]) -> list[list[int]]:
     return [sorted(family) for family in families]
 
 
-def _timed(family: list[Table], options: FileOptions) -> list[TimedTable]:
+def _timed(family: list[Table]) -> list[TimedTable]:
     """Each file with its times. What one file leaves open, the others may settle.
 
     For example, the file of 3 April does not show the order of day and month, but the 13th's does.
     """
     try:
-        return [with_times(table, options) for table in family]
+        return [with_times(table) for table in family]
     except LogError:
         if len(family) > 1:
             with suppress(LogError):
-                whole = with_times(concatenate(family), options)
+                whole = with_times(concatenate(family))
                 return [whole.part(table.source, table.label) for table in family]
         raise
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..messages import LogError, counted, option, quoted
 from . import limits
-from .errors import EmptyFileError, LogError, counted, option, quoted
 from .kinds import VALUES, cell_kind, column_kind, has_value
 from .names import folded, is_unit, names_time, printable
 from .numbers import MISSING
@@ -24,6 +24,10 @@ HEAD_LINES = 400
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 Row = tuple[int, list[str]]
+
+
+class EmptyFileError(LogError):
+    """A file holds a header at most, as that of a day without readings does."""
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..messages import LogError, counted, listed, option, quoted
 from .choosing import check_sensor_count
 from .codes import remove_codes
 from .columns import refuse_several_times
-from .errors import EmptyFileError, LogError, counted, listed, option, quoted
 from .joining import advice_to_join, join_parts
-from .options import LogOptions, file_options
+from .layout import EmptyFileError
+from .options import LogOptions
 from .readings import TimedReadings
 from .sources import Roles, add_log, read_reference
 from .table import Table, read_table
@@ -35,16 +36,16 @@ def read_files(
 ) -> tuple[list[TimedReadings], list[TimedReadings], TimedReadings | None]:
     """The sensors, the covariates and the reference, each with its own times."""
     _check_paths(paths, options.reference)
-    own, roles = file_options(options, reference=False), Roles()
-    logs = join_parts(_read_tables(paths, options, notes), options.join, own, notes)
+    roles = Roles()
+    logs = join_parts(_read_tables(paths, options, notes), options.join)
     advice = [] if options.join else advice_to_join(logs)
     notes += advice
     for log in logs:
         if len(logs) > 1 or options.reference:
-            refuse_several_times(log.table, own)
+            refuse_several_times(log.table)
         notes += log.notes
         try:
-            add_log(roles, log, notes, alone=len(logs) == 1)
+            add_log(roles, log, alone=len(logs) == 1)
         except LogError as error:
             raise LogError(" ".join([str(error), *advice])) from None
         check_sensor_count(sum(len(series.names) for series in roles.sensors))
@@ -53,12 +54,11 @@ def read_files(
             if unused := [name for name in entry.split(",") if name not in roles.used]:
                 raise LogError(f"{option(keyword)}: no file has a column {listed(unused)}.")
     if options.reference:
-        own, unnumbered = file_options(options, reference=True), replace(options, header_line=None)
-        tables = _read_tables(options.reference, unnumbered, notes)
-        refuse_several_times(tables[0], own)
-        (whole,) = join_parts(tables, ("*",), own, notes)
+        tables = _read_tables(options.reference, options.for_reference(), notes)
+        refuse_several_times(tables[0])
+        (whole,) = join_parts(tables, ("*",))
         notes += whole.notes
-        roles.references = [read_reference(whole, notes)]
+        roles.references = [read_reference(whole)]
     elif options.reference_column and not roles.references:
         raise LogError(
             f"{option('reference_column')}: no file has {quoted(options.reference_column)}."

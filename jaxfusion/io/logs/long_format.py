@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, listed, option, quoted
 from . import limits
 from .choosing import check_sensor_count
 from .clock import NO_TIME
 from .columns import measurement_columns
-from .errors import LogError, listed, option, quoted
 from .names import (
     find_column,
     folded,
@@ -26,7 +26,7 @@ from .names import (
 from .options import LogOptions
 from .quantities import names_differ
 from .table import Table
-from .timed import TimedTable
+from .times import TimedTable
 
 _MIN_REPEATS = 0.2
 """The share of rows that must repeat a time, or change the label, to suggest long format."""
@@ -46,9 +46,9 @@ class RowLabels(NamedTuple):
     of_row: np.ndarray
 
 
-def find_labels(timed: TimedTable, *, reference: bool = False) -> RowLabels | None:
+def find_labels(timed: TimedTable) -> RowLabels | None:
     """The labels of a table in long format, or `None` if it has a column for each sensor."""
-    table, wanted = timed.table, () if reference else timed.table.options.split_by
+    table, wanted = timed.table, timed.table.options.split_by
     if [folded(name) for name in wanted] == ["none"] and not matching(table.names, "none"):
         return None
     if wanted:
@@ -64,8 +64,8 @@ def find_labels(timed: TimedTable, *, reference: bool = False) -> RowLabels | No
     repeats = rows.sum() - len(counts)
     candidates = _candidates(timed)
     if repeats < _MIN_REPEATS * rows.sum():
-        named = [c for c in candidates if names_label(table.names[c]) and not reference]
-        found = (_labels(timed, [column]) for column in named)
+        named = [] if table.options.of_reference else candidates
+        found = (_labels(timed, [c]) for c in named if names_label(table.names[c]))
         return next((each for each in found if _take_turns(timed, each)), None)
 
     def explains_repeats(labels: RowLabels) -> bool:
@@ -81,11 +81,11 @@ def find_labels(timed: TimedTable, *, reference: bool = False) -> RowLabels | No
             # Whole numbers may be readings, unless the same few come round at every time.
             in_rounds = len(labels.names) == counts.max() and len(counts) >= 10
             if in_rounds or column not in measurement_columns(table, timed.columns):
-                raise _doubt(timed, labels, reference=reference)
+                raise _doubt(timed, labels)
     named = [c for c in candidates if table.kinds[c] == "text" or names_label(table.names[c])]
     for pair in itertools.combinations(named[:8], 2):
         if explains_repeats(labels := _labels(timed, list(pair))):
-            raise _doubt(timed, labels, reference=reference)
+            raise _doubt(timed, labels)
     return None
 
 
@@ -128,7 +128,7 @@ def assign_labels(
     reason = names_differ([labels.names[index] for index in sensors])
     if reason and not chosen and options.column != ("*",):
         raise LogError(
-            f"{choose_one(timed, labels, reference=False)}: {reason}. To fuse several, give "
+            f"{choose_one(timed, labels)}: {reason}. To fuse several, give "
             f"{option('column')} for each, as in {option('column', labels.names[sensors[0]])}."
         )
     return sensors, covariates, [] if options.reference else truth, rest
@@ -166,23 +166,23 @@ def label_attributes(timed: TimedTable, labels: RowLabels) -> list[int]:
     return constant if len(constant) < len(columns) else []
 
 
-def choose_one(timed: TimedTable, labels: RowLabels, *, reference: bool) -> str:
+def choose_one(timed: TimedTable, labels: RowLabels) -> str:
     """A message that the table is in long format, and how to keep the rows of one label."""
     table, row = timed.table, np.argmax(labels.of_row >= 0)
     names = [table.names[column] for column in labels.columns]
     example = {table.names[c]: table.text(c)[row] for c in labels.columns}
-    if not reference and len(names) > 1:  # The other column will then name the sensors.
+    if len(names) > 1 and not table.options.of_reference:  # The other then names the sensors.
         del example[names[0]]
     return (
         f"{table.source} has a row for each {' and '.join(map(quoted, names))} "
         f"({listed(labels.names)}) at each time. Choose one, as in "
-        f"{option('reference_where' if reference else 'where', example)}"
+        f"{table.options.option('where', example)}"
     )
 
 
-def _doubt(timed: TimedTable, labels: RowLabels, *, reference: bool) -> LogError:
-    message = choose_one(timed, labels, reference=reference)
-    if reference:
+def _doubt(timed: TimedTable, labels: RowLabels) -> LogError:
+    message = choose_one(timed, labels)
+    if timed.table.options.of_reference:
         return LogError(f"{message}.")
     names = [timed.table.names[column] for column in labels.columns]
     table, average = timed.table, option("split_by", "none")

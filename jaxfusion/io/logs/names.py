@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from .errors import LogError, listed, quoted
+from ..messages import LogError, listed, quoted
 
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 _TIME_WORDS = {"time", "times", "timestamp", "datetime", "date", "epoch", "elapsed", "uptime"}

@@ -4,14 +4,14 @@ import datetime
 import io
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .errors import LogError, listed, option, quoted
+from ..messages import LogError, listed, option, quoted
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 TIME_UNITS = ("ns", "us", "ms", "s", "min", "h", "d", "excel")
@@ -55,6 +55,7 @@ class LogOptions:
     reference_date_order: str | None = None
     reference_time_unit: str | None = None
     reference_timezone: str | None = None
+    of_reference: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -79,6 +80,24 @@ class LogOptions:
             raise LogError(
                 f"{option('header_line')} counts from 1; give 0 for a file with no header."
             )
+
+    def for_reference(self) -> "LogOptions":
+        """The options of the reference file, which inherits how times are spelled."""
+        return replace(
+            self,
+            of_reference=True,
+            time=self.reference_time,
+            where=self.reference_where,
+            split_by=(),
+            header_line=None,
+            date_order=self.reference_date_order or self.date_order,
+            time_unit=self.reference_time_unit or self.time_unit,
+            timezone=self.reference_timezone or self.timezone,
+        )
+
+    def option(self, keyword: str, value: object = None) -> str:
+        """For a message, an option that the reference file has a `reference_` version of."""
+        return option("reference_" * self.of_reference + keyword, value)
 
 
 def as_paths(given: Any, keyword: str) -> tuple[Path, ...]:
@@ -105,32 +124,3 @@ def _normalised(name: str, value: Any) -> Any:
     if isinstance(value, datetime.timedelta | np.timedelta64) and name == "resample":
         return f"{pd.Timedelta(value).value}ns"
     return str(value) if kind in ("column", "resample", "timezone") else value
-
-
-@dataclass(frozen=True, kw_only=True)
-class FileOptions:
-    """The options that differ between a log and a reference, and the prefix of their names."""
-
-    prefix: str
-    time: tuple[str, ...]
-    where: tuple[str, ...]
-    date_order: str | None
-    time_unit: str | None
-    timezone: str | None
-
-    def option(self, keyword: str, value: object = None) -> str:
-        """This file's option, for a message."""
-        return option(self.prefix + keyword, value)
-
-
-def file_options(options: LogOptions, *, reference: bool) -> FileOptions:
-    """The options for a log, or for the reference file, which inherits how times are spelled."""
-    own = "reference_" if reference else ""
-    return FileOptions(
-        prefix=own,
-        time=getattr(options, f"{own}time"),
-        where=getattr(options, f"{own}where"),
-        date_order=getattr(options, f"{own}date_order") or options.date_order,
-        time_unit=getattr(options, f"{own}time_unit") or options.time_unit,
-        timezone=getattr(options, f"{own}timezone") or options.timezone,
-    )

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..messages import LogError, listed, option
 from .columns import is_counter
 from .dates import DAY
-from .errors import LogError, listed, option
 from .names import folded
 from .table import Table, concatenate
-from .timed import TimedTable
+from .times import TimedTable
 
 
 def conflict(a: TimedTable, b: TimedTable) -> bool:

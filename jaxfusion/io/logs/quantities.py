@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .errors import quoted
+from ..messages import quoted
 from .names import unit_of, without_unit, words
 
 _SYNONYMS = (

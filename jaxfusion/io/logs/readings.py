@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..messages import counted
 from .clock import NO_TIME, Clock
-from .errors import counted
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from .errors import LogError, counted, option
+from ..messages import LogError, counted, option
 from .kinds import cell_kind, has_value
 from .layout import SEPARATOR, TableLayout
 from .names import folded, may_name_time

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, listed, option
 from . import limits
 from .choosing import choose_columns, evident_columns, no_readings
 from .clock import NO_TIME
 from .dates import SECOND
-from .errors import LogError, listed, option
 from .long_format import (
     RowLabels,
     assign_labels,
@@ -20,7 +20,7 @@ from .long_format import (
 )
 from .names import find_column, matching, split_list
 from .readings import TimedReadings
-from .timed import TimedTable
+from .times import TimedTable
 
 
 @dataclass
@@ -37,27 +37,26 @@ class Roles:
     used: set[str] = field(default_factory=set)
 
 
-def add_log(roles: Roles, timed: TimedTable, notes: list[str], *, alone: bool) -> None:
+def add_log(roles: Roles, timed: TimedTable, *, alone: bool) -> None:
     """Add the columns of one log to `roles`. `alone` says that there is no other log."""
-    table, options = timed.table, timed.table.options
     if (labels := find_labels(timed)) is not None:
-        return _add_long_log(roles, timed, labels, notes, alone=alone)
-    columns = choose_columns(table, options, timed.columns, roles.used, notes, alone=alone)
+        return _add_long_log(roles, timed, labels, alone=alone)
+    columns = choose_columns(timed.table, timed.columns, roles.used, alone=alone)
     sensors, covariates, reference = _read(timed, columns)
     roles.sensors += [sensors] if sensors.names else []
     roles.covariates += [covariates] if covariates.names else []
     roles.references += [reference] if reference.names else []
 
 
-def read_reference(timed: TimedTable, notes: list[str]) -> TimedReadings:
+def read_reference(timed: TimedTable) -> TimedReadings:
     """The reference, from a table of its own."""
     table, options, taken = timed.table, timed.table.options, timed.columns
     wanted, label = options.reference_column, None
-    if (labels := find_labels(timed, reference=True)) is not None:
+    if (labels := find_labels(timed)) is not None:
         entries = [wanted] if wanted else options.column
         found = {i for entry in entries for i in matching_labels(table, labels, entry)}
         if len(found) != 1:
-            raise LogError(f"{choose_one(timed, labels, reference=True)}.")
+            raise LogError(f"{choose_one(timed, labels)}.")
         index = found.pop()
         label, wanted = labels.names[index], None
         timed = replace(timed, keep=labels.of_row == index)
@@ -68,16 +67,14 @@ def read_reference(timed: TimedTable, notes: list[str]) -> TimedReadings:
     elif len(namesakes) == 1 and not options.column[0].isdigit():
         columns = list(namesakes)
     else:
-        columns = evident_columns(table, taken, "reference_column", notes, several=False)
+        columns = evident_columns(table, taken, several=False)
     if not columns:
-        raise no_readings(table, "reference_column")
+        raise no_readings(table)
     (reference,) = _read(timed, [columns])
     return replace(reference, names=[label]) if label else reference
 
 
-def _add_long_log(
-    roles: Roles, timed: TimedTable, labels: RowLabels, notes: list[str], *, alone: bool
-) -> None:
+def _add_long_log(roles: Roles, timed: TimedTable, labels: RowLabels, *, alone: bool) -> None:
     """Each label becomes a sensor, a covariate or the reference, with times of its own."""
     table, options = timed.table, timed.table.options
     sensors, explaining, truth, by_column = assign_labels(timed, labels, alone=alone)
@@ -91,7 +88,8 @@ def _add_long_log(
     }
     taken = timed.columns + labels.columns
     taken += [column for column in label_attributes(timed, labels) if column not in named]
-    columns = choose_columns(table, by_column, taken, roles.used, notes, alone=alone, several=False)
+    table = replace(table, options=by_column)
+    columns = choose_columns(table, taken, roles.used, alone=alone, several=False)
     timed = replace(timed, keep=np.isin(labels.of_row, sensors + explaining + truth))
     values, covariates, reference = _read(timed, columns)
     of_row = labels.of_row[timed.keep]
@@ -114,9 +112,9 @@ def _add_long_log(
         roles.covariates += [covariates] if shared else of_each
     roles.references += [reference] if reference.names else []
     by = listed(table.names[column] for column in labels.columns)
-    notes.append(f"{table.source}: long format, split by {by} ({option('split_by')}).")
+    table.notes.append(f"{table.source}: long format, split by {by} ({option('split_by')}).")
     if unlabelled := np.count_nonzero((labels.of_row < 0) & (timed.times != NO_TIME)):
-        notes.append(
+        table.notes.append(
             f"{table.source}: left out {unlabelled:,} of the rows, in which {by} is empty."
         )
 

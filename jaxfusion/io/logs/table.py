@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, counted, option, quoted
 from . import limits
-from .decoding import read_text
-from .errors import LogError, counted, option, quoted
+from .decoding import read_lines
 from .kinds import column_kinds
 from .layout import (
     HEAD_LINES,
@@ -181,14 +181,14 @@ class Table:
 
 def read_table(path: Path, options: LogOptions, notes: list[str]) -> Table:
     """Read the table in a file, leaving out whatever surrounds it."""
-    text = read_text(path, options.encoding, notes)
-    head = list(itertools.islice(text.lines(), HEAD_LINES + (options.header_line or 0)))
+    text = read_lines(path, options.encoding, notes)
+    head = list(itertools.islice(text, HEAD_LINES + (options.header_line or 0)))
     layout = find_layout(head, path, options, notes)
 
     lines = array("q")
 
     def rows() -> Iterator[str]:
-        every = records(text.lines(), layout.delimiter, path)
+        every = records(itertools.chain(head, text), layout.delimiter, path)
         for number, row in data_rows(every, layout, path, options, notes):
             lines.append(number)
             yield row

@@ -1,15 +1,18 @@
-"""Reading the time columns of a table."""
+"""The time of each row of a table."""
 
 import datetime
 import re
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..messages import LogError, listed, quoted
 from .clock import LATEST, NO_TIME, UNITS, Clock
+from .columns import selected_rows, time_columns
 from .dates import (
     DAY,
     DOTTED_TIME,
@@ -21,14 +24,44 @@ from .dates import (
     stamp_kind,
     zone_offset,
 )
-from .errors import LogError, listed, quoted
 from .names import names_date, time_unit_of
-from .options import DATE_ORDERS, FileOptions
+from .options import DATE_ORDERS, LogOptions
 from .table import Table
 
 _ISO = r"(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?"
 _MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00)?|12:00(?::00)? AM)$")
 _EXCEL_1970 = 25_569
+
+
+@dataclass(frozen=True)
+class TimedTable:
+    """A table with the time of each row.
+
+    Attributes:
+        columns: The columns that give the time.
+        keep: Which rows meet the conditions of `where`.
+        times: `NO_TIME` for the other rows, and for those whose time is empty.
+        notes: How the times were read, for the user if this table is used as it is.
+    """
+
+    table: Table
+    columns: list[int]
+    keep: np.ndarray
+    times: np.ndarray
+    clock: Clock
+    notes: list[str]
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """The first and the last time."""
+        times = self.times[self.times != NO_TIME]
+        return (int(times.min()), int(times.max())) if times.size else (0, -1)
+
+    def part(self, file: str, label: str) -> "TimedTable":
+        """The rows that came from one file."""
+        rows = np.flatnonzero(self.table.files == file)
+        table = replace(self.table.take(rows), source=file, label=label)
+        return replace(self, table=table, keep=self.keep[rows], times=self.times[rows])
 
 
 @dataclass(frozen=True)
@@ -38,7 +71,7 @@ class _TimeCells:
     table: Table
     columns: Sequence[int]
     rows: np.ndarray
-    options: FileOptions
+    options: LogOptions
     notes: list[str]
 
     @property
@@ -62,11 +95,20 @@ class _TimeCells:
             )
 
 
-def read_times(
-    table: Table, columns: Sequence[int], keep: np.ndarray, options: FileOptions, notes: list[str]
+def with_times(table: Table) -> TimedTable:
+    """Find the time columns of a table, and read them in the rows that `where` keeps."""
+    columns, keep, notes = time_columns(table), selected_rows(table), list[str]()
+    times, clock = _read_times(table, columns, keep, notes)
+    if not keep.all():  # What is constant in the kept rows is no reading.
+        table = table.sampled_from(np.flatnonzero(keep))
+    return TimedTable(table, columns, keep, times, clock, notes)
+
+
+def _read_times(
+    table: Table, columns: Sequence[int], keep: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, Clock]:
     """The time of each row in `keep`, with `NO_TIME` for the others and for empty cells."""
-    times = np.full(len(keep), NO_TIME)
+    times, options = np.full(len(keep), NO_TIME), table.options
     if not columns:
         notes.append(
             f"{table.source}: no time column, so each row is a step ({options.option('time')})."
@@ -150,7 +192,9 @@ def _from_numbers(numbers: np.ndarray, source: _TimeCells) -> tuple[np.ndarray, 
         source.note(f"counted in {unit} ({flag})")
         return times, Clock("elapsed", unit=size)
     source.note(f"as Unix time in {unit} ({flag})")
-    return (times + 500) // 1000 * 1000, Clock("dates", _zone(source) or datetime.UTC, size)
+    return (times + 500) // 1000 * 1000, Clock(
+        "dates", find_zone(source.options) or datetime.UTC, size
+    )
 
 
 def _from_text(cells: np.ndarray, source: _TimeCells) -> tuple[np.ndarray, Clock]:
@@ -240,16 +284,11 @@ def _past_midnight(times_of_day: np.ndarray, source: _TimeCells) -> np.ndarray:
     return times_of_day
 
 
-def _zone(source: _TimeCells) -> datetime.tzinfo | None:
-    name = source.options.timezone
-    return find_zone(name, f"{source.options.prefix}timezone") if name else None
-
-
 def _in_zone(
     times: np.ndarray, offsets: np.ndarray, cells: np.ndarray, source: _TimeCells
 ) -> tuple[np.ndarray, Clock]:
     """Turn local times into UTC, unless nothing at all says where they are."""
-    flag, zone = source.options.option("timezone"), _zone(source)
+    flag, zone = source.options.option("timezone"), find_zone(source.options)
     bare = offsets == NO_TIME
     named = re.search(r"(?<![A-Z])(?:UTC|GMT)([+-][\d:]+)?(?![A-Z])", source.name.upper())
     if named and (offset := zone_offset(named[0])) is not None:

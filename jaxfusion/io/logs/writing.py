@@ -1,6 +1,5 @@
 """Writing results without putting any existing file at risk."""
 
-import csv
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,9 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxfusion.io.files import atomic_replace, check_replaceable
-
-from .errors import LogError
+from ..files import atomic_replace, check_replaceable
+from ..messages import LogError
 from .log import Log
 
 _Path = str | os.PathLike[str]
@@ -60,12 +58,7 @@ def output_file(path: _Path, *, flag: str, inputs: Iterable[_Path | None]) -> It
 
 
 def write_estimate(
-    path: _Path,
-    log: Log,
-    estimate: ArrayLike,
-    standard_deviation: ArrayLike,
-    *,
-    extra: Mapping[str, ArrayLike] | None = None,
+    path: _Path, log: Log, estimate: ArrayLike, standard_deviation: ArrayLike
 ) -> None:
     """Write `time,estimate,standard_deviation` as UTF-8 CSV, in full precision and atomically.
 
@@ -74,35 +67,18 @@ def write_estimate(
         log: The source of the times, and of the inputs that must not be overwritten.
         estimate: A value for each step. NaN is written as an empty cell.
         standard_deviation: Likewise.
-        extra: More columns of numbers. Their names may come from the input.
     """
-    named = [("estimate", estimate), ("standard_deviation", standard_deviation)]
-    named += (extra or {}).items()
-    columns = [np.asarray(values, dtype=float).reshape(len(log.time)) for _, values in named]
-    header = ["time", *(spreadsheet_text(name) for name, _ in named)]
     times = _time_cells(log.time)
+    columns = [np.asarray(a, float).reshape(len(times)) for a in (estimate, standard_deviation)]
     with (
         output_file(path, flag="--out", inputs=log.inputs) as scratch,
-        scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
+        scratch.open("w", encoding="utf-8", newline="") as file,
     ):
-        # Without the mark, Excel reads the names in a legacy code page.
-        file.write("" if "".join(header).isascii() else "\ufeff")
-        # Some spreadsheets split at semicolons, which could lay a formula bare.
-        csv.writer(
-            file,
-            lineterminator="\n",
-            quoting=csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL,
-        ).writerow(header)
+        file.write("time,estimate,standard_deviation\n")
         for start in range(0, len(times), _BLOCK_ROWS):
             block = (column[start : start + _BLOCK_ROWS] for column in (times, *columns))
             frame = pd.DataFrame(dict(enumerate(block)))
             frame.to_csv(file, header=False, index=False, lineterminator="\n")
-
-
-def spreadsheet_text(text: str) -> str:
-    """`text` on one line, behind an apostrophe if a spreadsheet would take it for a formula."""
-    text = " ".join(text.split())
-    return "'" + text if text.startswith(("=", "+", "-", "@")) else text
 
 
 def _time_cells(time: pd.Index) -> np.ndarray:

@@ -1,4 +1,3 @@
-import csv
 import os
 
 import numpy as np
@@ -30,14 +29,6 @@ def test_output(read, tmp_path, times, options):
     assert (tmp_path / "out.csv").read_text() == (
         "time,estimate,standard_deviation\n{},0.30000000000000004,1e-20\n{},,2.0\n".format(*times)
     )
-
-
-@pytest.mark.parametrize("name", ["=A1", "+1+A1", "-A1", "@SUM(A1)", "=é;=A1"])
-def test_names_stay_text(read, tmp_path, name):
-    log = read(f'time,"{name}"\n0,1\n1,2\n')
-    write_estimate(tmp_path / "out.csv", log, [1, 2], [1, 1], extra={log.names[0]: [-1, 2]})
-    with open(tmp_path / "out.csv", encoding="utf-8-sig") as file:
-        assert [row[3] for row in csv.reader(file)] == ["'" + name, "-1.0", "2.0"]
 
 
 @pytest.mark.parametrize("link", [None, os.symlink, os.link])
