@@ -83,12 +83,12 @@ def moved(cov: Any, root: Any, structure: str, x: Any) -> Any:
     return factor @ factor.T
 
 
-def as_noise(cov: Any, structure: str, xp: Any) -> AbstractNoise:
+def as_noise(cov: Any, structure: str) -> AbstractNoise:
     """The noise class for `cov`, which lets the filter make use of its structure."""
     if structure == "independent":
-        return IndependentNoise(xp.diagonal(cov))
+        return IndependentNoise(cov.diagonal())
     if structure == "common":
-        own = IndependentNoise(xp.diagonal(cov) - cov[0, 1])
+        own = IndependentNoise(cov.diagonal() - cov[0, 1])
         return CommonModeNoise(own, cov[0, 1], np.ones((len(cov), 1)))
     if structure == "identical":
         return ExchangeableNoise(cov[0, 0], cov[0, 1])

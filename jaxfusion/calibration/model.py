@@ -14,12 +14,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfusion.calibration.covariances import as_noise
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
+from jaxfusion.models.matrices import block_diagonal, namespace, pad
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian
 
@@ -54,13 +54,14 @@ class Process(NamedTuple):
             drive[0] = drive[:, 0] = 0
         return cls(rates, drive, trend, mean)
 
-    def dynamics(self, dt: Any, xp: Any = np, *, scale: Any = 1.0) -> Dynamics:
-        """The exact step of length `dt`, or one for each entry of it, computed by module `xp`.
+    def dynamics(self, dt: Any, *, scale: Any = 1.0) -> Dynamics:
+        """The exact step of length `dt`, or one for each entry of it.
 
         F = diag(exp(-rates dt))        Q[i, j] = drive[i, j] (1 - exp(-r dt)) / r
 
         where `r = rates[i] + rates[j]`. `Q` is multiplied by `scale`, which may vary by step.
         """
+        xp = namespace(self, dt, scale)
         dt, unit = xp.asarray(dt)[..., None, None], np.eye(len(self.rates))
         F = xp.exp(-self.rates * dt) * unit
         Q = self.drive * _decay_integral(self.rates, dt, xp)
@@ -69,7 +70,7 @@ class Process(NamedTuple):
             F = F + dt * cross
             Q = Q + self.drive[1, 1] * (dt**3 / 3 * first + dt**2 / 2 * (cross + cross.T))
         if self.mean is not None:
-            F, Q = (np.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, 1)] * 2) for a in (F, Q))
+            F, Q = (pad(a, rows=1, columns=1) for a in (F, Q))
             F[..., -1, -1], F[..., 0, -1] = 1, (1 - F[..., 0, 0]) * self.mean
         return Dynamics(F, Q * xp.asarray(scale)[..., None, None])
 
@@ -129,18 +130,18 @@ class SensorArray(eqx.Module):
 
     def for_fitting(self, dt: Any) -> Model:
         """The model of `x - mean` and of readings less their covariates' effects. It traces."""
-        motion, H, cov = self._parts(jnp)
+        motion, H, cov = self._parts()
         prior = Gaussian(np.zeros(len(cov)), cov)
-        dynamics, noise = motion.dynamics(dt, jnp), as_noise(self.white, self.noise, jnp)
+        dynamics, noise = motion.dynamics(dt), as_noise(self.white, self.noise)
         sensors = [H[i : i + 1] for i in range(len(H))]
         return Model(dynamics, sensors, noise, prior, offset=self.offset, predict_first=False)
 
     def finished(self, names: Sequence[str]) -> tuple[Model, Process]:
         """The model of `x` itself for one typical step, with a prior that suits any log."""
-        motion, H, cov = self._parts(np)
+        motion, H, cov = self._parts()
         offset, size = self.offset - H[:, 0] * self.mean, len(cov)
         if self.rate > 0:
-            motion, H = motion._replace(mean=float(self.mean)), np.pad(H, [(0, 0), (0, 1)])
+            motion, H = motion._replace(mean=float(self.mean)), pad(H, columns=1)
             mean = np.concatenate([[self.mean], np.zeros(size - 1), [1]])
             prior: Any = Gaussian(mean, np.pad(cov, (0, 1)))
         elif size > (flat := 1 + self.trend):
@@ -148,12 +149,12 @@ class SensorArray(eqx.Module):
         else:
             prior = Diffuse()
         sensors = {name: H[i : i + 1] for i, name in enumerate(names)}
-        dynamics, noise = motion.dynamics(1.0), as_noise(self.white, self.noise, np)
+        dynamics, noise = motion.dynamics(1.0), as_noise(self.white, self.noise)
         return Model(dynamics, sensors, noise, prior, offset=offset, predict_first=False), motion
 
-    def _parts(self, xp: Any) -> tuple[Process, Any, Any]:
+    def _parts(self) -> tuple[Process, Any, Any]:
         """The motion, the sensor matrix, and the covariance of the state at the first row."""
-        q, one = self.intensity, np.ones((1, 1))
+        xp, q, one = namespace(self), self.intensity, np.ones((1, 1))
         if self.trend:
             rates, columns = [0.0, 0.0], [self.gain, -self.lag]
             drive, cov = q * np.diag([0.0, 1.0]), self.variance * np.eye(2)
@@ -170,12 +171,7 @@ class SensorArray(eqx.Module):
             # This drive leaves each error the variance that `coloured` states.
             root = xp.sqrt(2 * self.rates)
             own = self.coloured * root * root[:, None]
-            drive = _block_diagonal(drive, own, xp)
-            cov = _block_diagonal(cov, own / (self.rates + self.rates[:, None]), xp)
+            drive = block_diagonal(drive, own)
+            cov = block_diagonal(cov, own / (self.rates + self.rates[:, None]))
             rates, H = xp.concatenate([rates, self.rates]), xp.hstack([H, np.eye(len(H))])
         return Process(rates, drive, self.trend), H, cov
-
-
-def _block_diagonal(a: Any, b: Any, xp: Any) -> Any:
-    corner = np.zeros((len(a), len(b)))
-    return xp.block([[a, corner], [corner.T, b]])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxfusion.identification.summary import aligned
 from jaxfusion.models import checks
 
 # This many chi-square quantiles, interpolated, give all the others to about seven digits.
@@ -165,11 +166,7 @@ class Study(Mapping[str, Scores]):
 
     def summary(self) -> str:
         """A table of each method's RMSE and ANEES over all steps."""
-        rows = self._rows()
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return "\n".join(
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-        )
+        return aligned(self._rows())
 
     def __repr__(self) -> str:
         is_table = checks.is_concrete(self) and all(np.ndim(s.rmse) == 2 for s in self.values())

@@ -4,7 +4,6 @@ A filter moves its mean by a fraction of each innovation. In float32, with a bar
 Pa, such a step can be lost to round-off, and the fit would make up for that with a wrong `Q`.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.model import Model
 from jaxfusion.models.priors import Gaussian
-from jaxfusion.models.steps import index_steps
+from jaxfusion.models.steps import changed, index_steps
 from jaxfusion.types.data import Data
 
 
@@ -43,22 +42,14 @@ def centred(model: Model, run: Data, s: Array, known: tuple[int, ...]) -> tuple[
 
     The last columns of the readings hold the `known` states.
     """
-    F, B, identity = (
-        model.dynamics.transition,
-        model.dynamics.control,
-        np.eye(len(s), dtype=s.dtype),
-    )
+    F, B = model.dynamics.transition, model.dynamics.control
+    identity = np.eye(len(s), dtype=s.dtype)
     drift = jnp.broadcast_to(((F - identity) * s).sum(-1), (run.steps, len(s)))
     if B is not None and run.inputs is not None:
         drift += (B * run.inputs[:, None]).sum(-1)
-    model = eqx.tree_at(
-        lambda model: model.dynamics.control,
-        model,
-        jnp.asarray(identity),
-        is_leaf=lambda a: a is None,
-    )
+    model = changed(model, dynamics=changed(model.dynamics, control=jnp.asarray(identity)))
     if isinstance(model.prior, Gaussian):
-        model = eqx.tree_at(lambda model: model.prior.mean, model, model.prior.mean - s)
+        model = changed(model, prior=changed(model.prior, mean=model.prior.mean - s))
     y, reference = jnp.split(run.readings, [model.reading_size], axis=1)
     columns = [y - (model.sensor_matrix * s).sum(-1), reference - s[np.array(known, int)]]
     return model, Data(jnp.hstack(columns), run.observed, drift, padding=run.padding)

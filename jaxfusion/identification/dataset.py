@@ -8,7 +8,7 @@ import numpy as np
 from jaxfusion.api.batches import Batch, as_batch, group_runs
 from jaxfusion.api.inputs import as_data, as_reference
 from jaxfusion.api.lists import as_runs, for_each_run, in_run, is_run_list, may_pad, rank_of_run
-from jaxfusion.api.padding import power_below, take
+from jaxfusion.api.padding import power_below, take_rows
 from jaxfusion.identification.loss import on_host
 from jaxfusion.identification.reference import append_reference, known_states
 from jaxfusion.io.frames import by_step
@@ -98,39 +98,22 @@ def _from_array(
     data = as_data(start, y, inputs, noise_is_guess=True)
     states = None if reference is None else as_reference(start, data, reference, y)
     data = on_host(data, data.readings.dtype)
-    parts = [one_run_axis(data)]
-    padding, length = None, max(power_below(2 * data.steps - 1), _FEWEST_ROWS)
-    size = max(start.state_size + start.reading_size, _SMALLEST_SIZE)
-    cheap = data.readings[..., 0, 0].size * length * size**3 <= _MOST_PADDED_WORK
-    if (
-        cheap
-        and start.steps is None
-        and isinstance(method, WeightedMeasurement | Centralized | None)
-    ):
-        padding = np.arange(length) >= data.steps
-        observed = (
-            np.ones(data.readings.shape[-2:], bool) if data.observed is None else data.observed
-        )
-        data = Data(
-            _filled(data.readings, length, np.nan),
-            _filled(observed, length, False),
-            None if data.inputs is None else take(data.inputs, 0, length, axis=-2),
-        )
-        states = _filled(states, length, np.nan)
-    joined, known = data, tuple[int, ...]()
+    joined, known, padding = data, tuple[int, ...](), None
     if states is not None:
         known = known_states([states])
         joined = append_reference(data, states, known, seen_by_filter=not of_estimate)
-    batch = Batch(one_run_axis(joined), padding)
-    return Dataset([batch], parts, known, data.observed is None)
-
-
-def _filled(array: Any, length: int, fill: Any) -> Any:
-    """An array of shape `(*runs, time, column)` with `length` rows, or `None` for `None`."""
-    if array is None:
-        return None
-    widths = [(0, 0)] * (array.ndim - 2) + [(0, length - array.shape[-2]), (0, 0)]
-    return np.pad(array, widths, constant_values=fill)
+    length = max(power_below(2 * data.steps - 1), _FEWEST_ROWS)
+    size = max(start.state_size + start.reading_size, _SMALLEST_SIZE)
+    cheap = data.readings[..., 0, 0].size * length * size**3 <= _MOST_PADDED_WORK
+    usual = isinstance(method, WeightedMeasurement | Centralized | None)
+    if cheap and usual and start.steps is None:
+        rows: Any = take_rows(joined, 0, length)
+        padding, real = rows.padding, ~rows.padding[:, None]
+        seen = np.ones(start.reading_size, bool) if rows.observed is None else rows.observed
+        readings: Any = np.where(real, rows.readings, np.nan)
+        joined = Data(readings, real & seen, rows.inputs)
+    gapless = data.observed is None and padding is None
+    return Dataset([Batch(one_run_axis(joined), padding)], [one_run_axis(data)], known, gapless)
 
 
 def _from_list(

@@ -20,7 +20,7 @@ from jaxfusion.identification.parameters.base import (
 from jaxfusion.identification.parameters.fields import parameterize
 from jaxfusion.identification.parameters.scalars import Real
 from jaxfusion.identification.result import Fit
-from jaxfusion.identification.search import search
+from jaxfusion.identification.search import Settings, search
 from jaxfusion.methods.choice import makes_methods
 from jaxfusion.models import checks
 from jaxfusion.models.labels import without_labels
@@ -112,20 +112,12 @@ def fit(
         ```
     """
     own = list(model) if isinstance(model, Sequence) and len(model) else None
-    first, *others = _alike(without_labels(own or [model]))
+    models: list[Any] = own or [model]
+    _check_alike(models)
     _check_concrete((model, y, reference, inputs))
-    parameterization, quantities = parameterize(first, free, fixed, others)
-    options = (objective, penalty, method, optimizer, max_steps, mesh, progress)
-    return search(
-        parameterization,
-        quantities,
-        own or model,
-        own and [first, *others],
-        y,
-        reference,
-        inputs,
-        *options,
-    )
+    parameterization, quantities = parameterize(models[0], free, fixed, models[1:])
+    settings = Settings(objective, penalty, method, optimizer, max_steps, mesh, progress)
+    return search(parameterization, quantities, own or model, own, y, reference, inputs, settings)
 
 
 @on_run_mesh
@@ -196,16 +188,15 @@ def fit_parameters(
     start = jax.tree.unflatten(structure, [parameter.start for parameter in parameters])
     own = None if per_run is None else as_per_run(per_run, y)
     models = [_build(build, given, start) for given in own or [None]]
-    # Each call may make its functions anew.
-    _alike([without_labels(model.linear_part) for model in models])
+    _check_alike([model.linear_part for model in models])  # Each call may make its functions anew.
     build = Keyed(build, start, *(own or ())[:1])
     method = Keyed(method, start) if callable(method) and makes_methods(method) else method
     functions = eqx.Partial(_unflatten, structure), eqx.Partial(_build, build)
     parameterization = Parameterization(parameters, free, *functions, own and own[0])
     quantities = [quantities[i] for i in np.flatnonzero(free)]
-    options = (objective, penalty, method, optimizer, max_steps, mesh, progress)
+    settings = Settings(objective, penalty, method, optimizer, max_steps, mesh, progress)
     model = models if own else models[0]
-    return search(parameterization, quantities, model, own, y, reference, inputs, *options)
+    return search(parameterization, quantities, model, own, y, reference, inputs, settings)
 
 
 def _unflatten(structure: Any, given: Any, values: list[Any]) -> tuple[Any, list[Any]]:
@@ -222,8 +213,9 @@ def _build(build: Callable[..., Model], given: Any, params: Any) -> Model:
     return model
 
 
-def _alike(models: list[Any]) -> list[Model]:
-    """`models`, if they can share parameters."""
+def _check_alike(models: list[Any]) -> None:
+    """Raise unless the models can share parameters."""
+    models = without_labels(models)
     for i, model in enumerate(models):
         check_model(model)
         alike = len({jax.tree.structure(each) for each in (model, models[0])}) == 1
@@ -232,7 +224,6 @@ def _alike(models: list[Any]) -> list[Model]:
                 f"The model of run {i} differs from the first in its states, its sensors or the "
                 "kind of a part. Build all alike, with NaN in y for a sensor that a run lacks."
             )
-    return models
 
 
 def _check_concrete(tree: Any) -> None:

@@ -70,12 +70,10 @@ class Loss:
         self.dtype = self.readings.dtype
         self.epsilon = float(np.finfo(self.dtype).eps)
         self.penalty, self.diffuse_states = float(penalty), diffuse_states
-        self.start = objective.parameterization.origin[objective.parameterization.free]
+        self.start = objective.parameterization.start
         scored = self.readings[..., -len(objective.known) if objective.of_estimate else 0 :]
-        self.count, self.rows = (
-            int(np.isfinite(scored).sum()),
-            int(np.isfinite(scored).any(-1).sum()),
-        )
+        seen = np.isfinite(scored)
+        self.count, self.rows = int(seen.sum()), int(seen.any(-1).sum())
         transforms = np.array([quantity.transform for quantity in quantities])
         self.nonlinear, self.bounded = transforms != "linear", transforms == "tanh"
         self.identifiable, self.resolution = False, resolution(self.readings)

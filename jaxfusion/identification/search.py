@@ -1,5 +1,6 @@
 """The search that both calls for fitting share, from checked parameters to a `Fit`."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any
@@ -38,6 +39,35 @@ _decode = eqx.filter_jit(Parameterization.decode)
 _values = eqx.filter_jit(Parameterization.values)
 
 
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The keywords of `fit` that say what to maximise, and how."""
+
+    objective: str
+    penalty: float
+    method: Any
+    optimizer: Any
+    max_steps: int
+    mesh: Mesh | None
+    progress: bool | None
+
+    def check(self, reference: Any) -> None:
+        """Raise if one is not valid."""
+        checks.check_count(self.max_steps, "max_steps", least=0)
+        given = self.optimizer
+        if given is not None and not (hasattr(given, "init") and hasattr(given, "update")):
+            raise ValueError(f"optimizer is {given!r}. Give one such as optax.adam(0.05), or None.")
+        if self.objective not in ("likelihood", "estimate"):
+            raise ValueError(f'objective is {self.objective!r}. Give "likelihood" or "estimate".')
+        if self.objective == "estimate" and reference is None:
+            raise ValueError(
+                'objective="estimate" compares the estimate with true states. Give them as '
+                "reference=, or leave objective out."
+            )
+        if not (isinstance(self.penalty, numbers.Real) and 0 <= float(self.penalty) < math.inf):
+            raise ValueError(f"penalty is {self.penalty!r}. Give one finite number, zero or above.")
+
+
 def search(
     parameterization: Parameterization,
     quantities: list[Quantity],
@@ -46,49 +76,42 @@ def search(
     y: Any,
     reference: Any,
     inputs: Any,
-    objective: str,
-    penalty: float,
-    method: Any,
-    optimizer: Any,
-    max_steps: int,
-    mesh: Mesh | None,
-    progress: bool | None,
+    settings: Settings,
 ) -> Fit:
     """Maximise the objective. With a model for each run, `own` holds each one's `given`."""
     from jaxfusion.identification import lbfgs  # It imports optax, which is slow.
 
-    _check_options(objective, reference, penalty, optimizer, max_steps)
-    of_estimate, method_of = objective == "estimate", method if makes_methods(method) else None
+    settings.check(reference)
+    method, optimizer, max_steps = settings.method, settings.optimizer, settings.max_steps
+    of_estimate = settings.objective == "estimate"
+    method_of = method if makes_methods(method) else None
     if method_of is not None:
-        method = method_of(
-            _decode(parameterization, parameterization.origin[parameterization.free])[0]
-        )
+        method = method_of(_decode(parameterization, parameterization.start)[0])
     batches, parts, known, gapless = as_dataset(
-        start, own, y, inputs, reference, method, of_estimate=of_estimate
+        start, without_labels(own), y, inputs, reference, method, of_estimate=of_estimate
     )
     first, readings = start[0] if isinstance(start, list) else start, all_rows(batches)
     dtype = readings.dtype
-    local = on_host(parameterization, dtype)
+    local = on_host(without_labels(parameterization), dtype)
 
     # Compression fails near a boundary at which the plain filter is still right. That one costs a
     # second compilation, so it takes over only if the search has been stopped by such failures, or
     # has ended where the gradient is too inexact for standard errors and warnings.
     choices = [method, *([Centralized()] if isinstance(method, WeightedMeasurement | None) else [])]
-    x, steps = local.origin[local.free].astype(float), 0
+    x, steps = local.start.astype(float), 0
     runs = sum(part.readings[..., 0, 0].size for part in parts)
-    flat = first.prior.flat(first.state_size).sum() if isinstance(first.prior, Diffuse) else 0
+    is_flat = isinstance(first.prior, Diffuse) and not of_estimate
+    flat = first.prior.flat(first.state_size).sum() if is_flat else 0
     is_coarse = first.is_linear and resolution(readings) < COARSE
     centre = find_centre(first, readings) if is_coarse else None
-    mesh = run_mesh(mesh)
+    mesh = run_mesh(settings.mesh)
     shared, device = mesh if runs > 1 and mesh.size > 1 else None, (*mesh.local_devices, None)[0]
-    with progress_bar("Evaluating the likelihood", None, progress) as tick:
+    with progress_bar("Evaluating the likelihood", None, settings.progress) as tick:
         for choice in choices:
             chosen = choose_method(choice, first, () if of_estimate else known, gapless)
             about = centre if chosen.shift_invariant else None
             function = Objective(local, chosen, known, of_estimate, about, shared, method_of)
-            loss = Loss(
-                function, batches, quantities, penalty, 0 if of_estimate else flat * runs, device
-            )
+            loss = Loss(function, batches, quantities, settings.penalty, flat * runs, device)
             loss.tick = tick
             point, converged = loss.at(x), False
             if point.loss < math.inf:
@@ -111,19 +134,10 @@ def search(
     used = choice if method_of is None else method_of(params)
     if own is None:
         model: Any = parameterization.build(parameterization.given, params)
-        model = _with_labels(model, start)
     else:
         model, params = _of_each_run(parameterization, _values(local, x.astype(dtype)), own)
-        model = list(map(_with_labels, model, start))
     public = (model, params, -loss.without_penalty(x).loss, converged, steps, loss.rows)
     return Fit(*public, np.asarray(estimates, float), local, quantities, loss, point, parts, used)
-
-
-def _with_labels(fitted: Model, start: Any) -> Model:
-    """The fitted model, with the labels of the one that the fit started from."""
-    leaves, structure = jax.tree.flatten(fitted)
-    bare: Any = jax.tree.structure(without_labels(start))
-    return jax.tree.unflatten(jax.tree.structure(start), leaves) if bare == structure else fitted
 
 
 def _has_inexact_gradient(loss: Loss, point: Point) -> bool:
@@ -143,20 +157,3 @@ def _of_each_run(family: Parameterization, values: Any, own: list[Any]) -> tuple
     params = jax.device_put([family.assemble(given, values)[0] for given in hosted])
     models = list(map(family.build, own, params))
     return models, params if isinstance(own[0], Model) else params[0]
-
-
-def _check_options(
-    objective: Any, reference: Any, penalty: Any, optimizer: Any, steps: Any
-) -> None:
-    checks.check_count(steps, "max_steps", least=0)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(f"optimizer is {optimizer!r}. Give one such as optax.adam(0.05), or None.")
-    if objective not in ("likelihood", "estimate"):
-        raise ValueError(f'objective is {objective!r}. Give "likelihood" or "estimate".')
-    if objective == "estimate" and reference is None:
-        raise ValueError(
-            'objective="estimate" compares the estimate with true states. Give them as reference=, '
-            "or leave objective out."
-        )
-    if not (isinstance(penalty, numbers.Real) and 0 <= float(penalty) < math.inf):
-        raise ValueError(f"penalty is {penalty!r}. Give one finite number, zero or above.")

@@ -151,7 +151,7 @@ def _innovations(models: list[Model], parts: list[Data]) -> np.ndarray:
 
 def _filter_first(models: list[Model], parts: list[Data], most: int) -> list[Any]:
     """The innovations of the first `most` rows, on the host."""
-    calls: list[Any] = []
+    found = []
     for model, data in zip(models, parts, strict=True):
         if (rows := min(data.steps, most)) <= 0:
             break
@@ -160,14 +160,11 @@ def _filter_first(models: list[Model], parts: list[Data], most: int) -> list[Any
             a if a is None else a[:runs, :rows] if a.ndim > 2 else a[:rows]
             for a in (data.readings, data.inputs)
         )
-        calls.append((model if rows == data.steps else model.window(0, rows), y, inputs))
+        model = model if rows == data.steps else model.window(0, rows)
+        estimate = series.filter(model, y, inputs=inputs, throw=False, innovations=True)
+        found.append(jax.tree.map(np.asarray, estimate.innovations))
         most -= min(runs * rows, data.readings[..., 0].size)
-    *args, u = calls[0] if len(calls) == 1 else tuple(zip(*calls, strict=True))
-    found: Any = series.filter(
-        *args, inputs=None if parts[0].inputs is None else u, throw=False, innovations=True
-    )
-    estimates = [found] if len(calls) == 1 else found
-    return [jax.tree.map(np.asarray, estimate.innovations) for estimate in estimates]
+    return found
 
 
 def of_shared_error(

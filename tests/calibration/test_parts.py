@@ -42,7 +42,7 @@ def test_a_covariance_keeps_its_structure_when_it_moves(structure):
     assert_allclose(covariances.moved(cov, root, structure, 0 * x), cov)
     moved = np.asarray(covariances.moved(cov, root, structure, x))
     assert np.linalg.eigvalsh(moved)[0] > 0
-    assert_allclose(covariances.as_noise(moved, structure, np).matrix(3), moved)
+    assert_allclose(covariances.as_noise(moved, structure).matrix(3), moved)
 
 
 def test_pairs_that_contradict_each_other_still_give_a_covariance():

@@ -121,6 +121,11 @@ class Parameterization(eqx.Module):
         self.origin = np.concatenate([parameter.origin() for parameter in parameters])
         self.free = np.flatnonzero(free).astype(np.int32)
 
+    @property
+    def start(self) -> np.ndarray:
+        """The free coordinates at the start."""
+        return self.origin[self.free]
+
     @allow_rank_promotion()
     def values(self, x: Coordinates) -> list[Any]:
         """The value of each parameter."""

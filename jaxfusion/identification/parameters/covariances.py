@@ -82,34 +82,16 @@ class Covariance(AbstractParameter):
 
 
 @final
-class Variances(AbstractParameter):
-    """The diagonal of a covariance, `start exp(2 x)`, reported as standard deviations."""
-
-    start: Any
-
-    def decode(self, x: Array) -> Array:
-        return self.start * jnp.exp(2 * x)
-
-    def report(self, value: Array) -> Array:
-        return safe_std(value)
-
-    def entries(self) -> list[Quantity]:
-        return [
-            Quantity("std", (i,), "exp", (0, math.inf), v > 0) for i, v in enumerate(self.start)
-        ]
-
-
-@final
-class SourceFactors(AbstractParameter):
-    """A factor `exp(2 x)` on the covariance of each source of noise.
+class Factors(AbstractParameter):
+    """A factor `exp(2 x)` on each variance of a diagonal, or on each source of noise.
 
     Attributes:
-        start: The variance of each source, which stays put if it is zero.
+        start: The variance of each, which stays put if it is zero.
         part: "std" to report the standard deviations, or "scale" to report the factors.
     """
 
     start: Any
-    part: str = eqx.field(static=True)
+    part: str = eqx.field(static=True, default="std")
 
     def decode(self, x: Array) -> Array:
         return jnp.exp(2 * x)

@@ -17,8 +17,7 @@ from jaxfusion.identification.parameters.covariances import (
     Contraction,
     Covariance,
     Exchangeable,
-    SourceFactors,
-    Variances,
+    Factors,
     covariance_root,
     safe_std,
 )
@@ -110,7 +109,7 @@ def _assemble(places: list[str], model: Model, values: list[Any]) -> tuple[Any, 
     for place, value in zip(places, values, strict=True):
         if place == "gain":
             place, value = "sensor_matrix", value[:, None] * model.sensor_matrix
-        elif place.endswith(".scale") and _FUNCTION not in place:
+        elif place.endswith((".scale", ".variances")) and _FUNCTION not in place:
             place = place.removesuffix(".scale")
             value = jax.tree.map(functools.partial(operator.mul, value), _get(model, place))
         elif place == _BY_SOURCE:
@@ -150,7 +149,7 @@ def _fields(model: Model) -> Iterator[Field]:
             yield Field((place, f"{owner}.{name}", place), np.ndim(array))
     exchangeable = functools.partial(Exchangeable, count=len(model.sensor_sizes))
     kinds = {
-        "variances": Field((), 1, Variances, (readings,), scalable=True),
+        "variances": Field((), 1, Factors, (readings,), scalable=True),
         "covariance": Field((), 2, Covariance, (readings, readings), scalable=True),
         "blocks": Field((), 3, Covariance, (readings, readings), scalable=True),
         "exchangeable": Field((), 2, exchangeable, scalable=True),
@@ -218,7 +217,7 @@ def _by_source(model: Model, part: str) -> tuple[Field, AbstractParameter]:
     sources, owner = _sources(model)
     variances = np.diagonal(np.asarray(model.dynamics.noise_cov), axis1=-2, axis2=-1)
     start = np.array([variances[..., owner == i].max() for i in range(len(sources))])
-    return Field(("dynamics.noise_cov", _BY_SOURCE), 1, axes=(sources,)), SourceFactors(start, part)
+    return Field(("dynamics.noise_cov", _BY_SOURCE), 1, axes=(sources,)), Factors(start, part)
 
 
 def _agree(model: Model, other: Model, place: str) -> bool:
