@@ -51,6 +51,14 @@ def test_a_reference_is_joined_on_its_index():
         assert_close(fitted.model.noise.variances, [((y - reference) ** 2).mean()], 2e-2)
 
 
+@pytest.mark.slow
+def test_a_fit_that_adds_an_offset_keeps_the_labels():
+    model = pair(jf.IndependentNoise(Y + 1))
+    fitted = jf.fit(model, Y, "offset[a]", max_steps=0).model
+    with pytest.raises(ValueError, match="different indexes"):
+        jf.filter(fitted, Y.shift(1, freq="D"))
+
+
 @pytest.mark.parametrize(
     ("y", "index", "expected"),
     [
