@@ -5,6 +5,7 @@ an attribute that the function reads has changed, and it compiles again for an e
 is another object. Tracing the function shows what it computes, and that makes a sound key.
 """
 
+import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, final
@@ -67,6 +68,10 @@ class Keyed:
     Args:
         function: It may return any pytree, and its leaves need not all be arrays.
         args: Like the arguments that it will be given.
+
+    Attributes:
+        replay: Gives what the function gave when it was traced, for arguments of the same shapes.
+            It is a pytree whose leaves are the captured arrays.
     """
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
@@ -78,24 +83,35 @@ class Keyed:
             rests.append((others, structure))
             return arrays
 
-        self.function = function
-        self._program, self._captured = trace(arrays_of, *args)
-        self._key = self._program.digest, *map(_fingerprint, self._captured)
-        self._rest = rests[0], function if self._program.calls_python else None
+        program, captured = trace(arrays_of, *args)
+        replay = _Replay(program, program.digest, *rests[0], program.calls_python and function)
+        self.function, self.replay = function, jax.tree_util.Partial(replay, captured)
+        self._key = replay, *map(_fingerprint, captured)
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
-
-    def replay(self, *args: Any) -> Any:
-        """What the function gave when it was traced, for arguments of the same shapes."""
-        others, structure = self._rest[0]
-        return structure.unflatten(eqx.combine(self._program.run(self._captured, *args), others))
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and (self._key, self._rest) == (other._key, other._rest)
+        return isinstance(other, Keyed) and self._key == other._key
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class _Replay:
+    """A program, and the parts of its result that are no arrays. `function` is kept only if the
+    digest cannot tell all that it does."""
+
+    program: Program = dataclasses.field(compare=False)
+    digest: str
+    others: list[Any] = dataclasses.field(hash=False)
+    structure: Any = dataclasses.field(hash=False)
+    function: Any = dataclasses.field(hash=False)
+
+    def __call__(self, captured: list[Any], *args: Any) -> Any:
+        return self.structure.unflatten(eqx.combine(self.program.run(captured, *args), self.others))
 
 
 def open_jaxpr(closed: Any) -> Any:
@@ -159,6 +175,8 @@ def _words(jaxpr: Any, constants: Sequence[Any]) -> Iterator[str | None]:
         elif isinstance(value, list | tuple):
             for item in value:
                 yield from of_parameter(item)
+        elif isinstance(value, jax.sharding.Mesh):  # Every `jit` has one, and it is callable.
+            yield repr(value)
         elif callable(value) or hasattr(value, "call_wrapped"):
             yield None
         else:

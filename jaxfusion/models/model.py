@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfusion._warnings import warn
 from jaxfusion.models import checks, digits
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.labels import Axis, Labels, Record, Rows, is_labelled, labels_field, require
-from jaxfusion.models.matrices import join, with_common_time
+from jaxfusion.models.matrices import join, namespace, with_common_time
 from jaxfusion.models.mixture import Mixture
 from jaxfusion.models.names import with_matrices
 from jaxfusion.models.noise import AbstractNoise, DenseNoise
 from jaxfusion.models.nonlinear import NonlinearDynamics
-from jaxfusion.models.origin import Loss, Origin, checksum
-from jaxfusion.models.priors import AbstractPrior, Gaussian
+from jaxfusion.models.origin import Origin, checksum
+from jaxfusion.models.priors import AbstractPrior, Gaussian, check_resumable
 from jaxfusion.models.sensors import KeptSensors, Sensor, split_sensors
 from jaxfusion.models.stationary import Stationary
 from jaxfusion.models.steps import changed, count_steps, index_steps, split_steps, stepped
@@ -138,16 +137,13 @@ class Model(eqx.Module):
         noise = noise if isinstance(noise, AbstractNoise) else DenseNoise(noise)
         labels.include(noise)
         self.noise = noise.in_order(labels.readings)
-        self.cross_cov = (
-            None
-            if cross_cov is None
-            else checks.as_matrix(cross_cov, "cross_cov (S)", (labels.noise, labels.readings))
-        )
-        array, exact = (
-            (None, None)
-            if offset is None
-            else checks.convert(offset, "offset", axes=(labels.time, labels.readings), rank=1)
-        )
+        if (S := cross_cov) is not None:
+            S = checks.as_matrix(S, "cross_cov (S)", (labels.noise, labels.readings))
+        self.cross_cov = S
+        array = exact = None
+        if offset is not None:
+            axes = (labels.time, labels.readings)
+            array, exact = checks.convert(offset, "offset", axes=axes, rank=1)
         self.offset = None if array is None else checks.as_vector(array, "offset")
         self._start = None
         self._check()
@@ -254,15 +250,15 @@ class Model(eqx.Module):
 
     def replace(self, **changes: Any) -> "Model":
         """A checked copy, with other values for some of the constructor's arguments."""
-        kept = {"dynamics", "sensors", "noise", "prior", "cross_cov", "offset", "predict_first"}
-        labels = Labels.of(self)
-        arguments = {name: getattr(self, name) for name in kept - set(changes)}
+        names = {"dynamics", "sensors", "noise", "prior", "cross_cov", "offset", "predict_first"}
+        labels, kept = Labels.of(self), names - set(changes)
+        arguments = {name: getattr(self, name) for name in kept}
         if labels.sensors and "sensors" in arguments:
             arguments["sensors"] = KeptSensors(self.sensors, labels.sensors)
         model = Model(**arguments, **changes)
-        if _keeps_steps(self, set(changes)):
+        if _varies_by_step(self, kept):
             model = changed(model, _start=self._start)
-        if labelled := set(labels.arguments) - set(changes):
+        if labelled := kept.intersection(labels.arguments):
             _keep_labels(self, model, labelled)
         return model
 
@@ -303,7 +299,7 @@ class Model(eqx.Module):
             checks.check_shape(self.cross_cov, "cross_cov (S)", (p, m), reason)
             if checks.is_concrete((self.dynamics.noise_cov, self.cross_cov, self.noise)):
                 name = "The joint covariance [[Q, S], [S', R]] of noise_cov, cross_cov and noise"
-                checks.check_covariance(self._joint_cov(), name, "Reduce cross_cov.")
+                checks.check_covariance(joint_cov(self), name, "Reduce cross_cov.")
 
     def _check_prior(self) -> None:
         """A function is linearised at the estimate, so the states that it takes must have one."""
@@ -322,43 +318,10 @@ class Model(eqx.Module):
             )
         self.prior.check(self.dynamics)
 
-    def _joint_cov(self) -> np.ndarray:
-        """`[[Q, S], [S', R]]`, in the least precise of their dtypes, which sets the tolerance."""
-        Q, S, R = with_common_time(self.dynamics.noise_cov, self.cross_cov, self.noise_cov)
-        return np.block([[Q, S], [S.mT, R]]).astype(min(Q.dtype, S.dtype, R.dtype))
-
 
 def with_prior(model: Model, prior: AbstractPrior) -> Model:
     """`model` with another prior, which is not checked."""
-    return eqx.tree_at(lambda m: m.prior, model, prior)
-
-
-def check_resumable(prior: Any) -> None:
-    """Raise or warn if `prior` is the end of a run, and holds too little to continue it."""
-    origin, cov = prior.origin, prior.cov if isinstance(prior, Gaussian) else 0.0
-    if origin is None or not checks.is_concrete(origin) or not origin.row.any():
-        return
-    if checks.is_concrete(cov) and np.isinf(np.asarray(cov)).any():
-        raise ValueError(
-            "This estimate cannot resume its run, since a state that began as Diffuse is still "
-            "undetermined. Filter more rows before you split the run, or use predict and update, "
-            "whose beliefs can be resumed at any step."
-        )
-    if loss := origin.loss.max():
-        warn(
-            f"{_LOSSES[Loss(loss)]} To restart from this mean and covariance on purpose, pass "
-            "Gaussian(mean, cov)."
-        )
-
-
-_LOSSES = {
-    Loss.STATE: "The method of this estimate's run hands more than a mean and covariance from step "
-    "to step, so resuming from them differs from the unbroken run. TrackFusion carries more, and "
-    "Gated carries more while a sensor is failing. Use predict and update, or a Stream, "
-    "throughout.",
-    Loss.UNPROJECTED: "The run continues from its estimate before the projection, so resuming from "
-    "this one differs from the unbroken run. Resume from estimate.details.unprojected.final.",
-}
+    return changed(model, prior=prior)
 
 
 def check_model(model: Any) -> None:
@@ -404,6 +367,12 @@ def check_same_order(model: Model, other: Model, name: str) -> None:
         require(matcher, axis)
 
 
+def joint_cov(model: Model) -> Any:
+    """`[[Q, S], [S', R]]`, in the least precise of their dtypes, which sets the tolerance."""
+    Q, S, R = with_common_time(model.dynamics.noise_cov, model.cross_cov, model.noise_cov)
+    return namespace(Q).block([[Q, S], [S.mT, R]]).astype(min(Q.dtype, S.dtype, R.dtype))
+
+
 def reading_std(model: Model) -> np.ndarray:
     """The standard deviation of each reading's noise, on the host. It is 0 where it is traced."""
     if not checks.is_concrete(model.noise):
@@ -411,11 +380,10 @@ def reading_std(model: Model) -> np.ndarray:
     return np.sqrt(np.abs(model.noise.reading_variances(model.reading_size)))
 
 
-def _keeps_steps(model: Model, changed: set[str]) -> bool:
-    """Whether some argument of `model` that varies by step is not among the `changed` ones."""
+def _varies_by_step(model: Model, arguments: set[str]) -> bool:
+    """Whether one of these arguments of `model` has a per-step array."""
     varying = set(map(id, split_steps(model)[0]))
-    names = {"dynamics", "sensors", "noise", "cross_cov", "offset"} - changed
-    kept = [getattr(model, "sensor_matrix" if name == "sensors" else name) for name in names]
+    kept = [getattr(model, "sensor_matrix" if name == "sensors" else name) for name in arguments]
     return any(id(array) in varying for array in jax.tree.leaves(kept))
 
 

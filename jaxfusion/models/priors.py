@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfusion._jax.host import as_jax, suits_numpy
+from jaxfusion._warnings import warn
 from jaxfusion.linalg.small import diagonal
 from jaxfusion.models import checks, digits
 from jaxfusion.models.dynamics import Dynamics
 from jaxfusion.models.labels import Labels, Record, labels_field
-from jaxfusion.models.origin import Origin
+from jaxfusion.models.origin import Loss, Origin
 
 
 class AbstractPrior(eqx.Module):
@@ -104,6 +105,34 @@ def unchecked_gaussian(mean: Array, cov: Array, origin: Origin | None = None) ->
     gaussian = object.__new__(Gaussian)
     vars(gaussian).update(mean=mean, cov=cov, _origin=origin or Origin.blank(mean), _labels=None)
     return gaussian
+
+
+def check_resumable(prior: Any) -> None:
+    """Raise or warn if `prior` is the end of a run, and holds too little to continue it."""
+    origin, cov = prior.origin, prior.cov if isinstance(prior, Gaussian) else 0.0
+    if origin is None or not checks.is_concrete(origin) or not origin.row.any():
+        return
+    if checks.is_concrete(cov) and np.isinf(np.asarray(cov)).any():
+        raise ValueError(
+            "This estimate cannot resume its run, since a state that began as Diffuse is still "
+            "undetermined. Filter more rows before you split the run, or use predict and update, "
+            "whose beliefs can be resumed at any step."
+        )
+    if loss := origin.loss.max():
+        warn(
+            f"{_LOSSES[Loss(loss)]} To restart from this mean and covariance on purpose, pass "
+            "Gaussian(mean, cov)."
+        )
+
+
+_LOSSES = {
+    Loss.STATE: "The method of this estimate's run hands more than a mean and covariance from step "
+    "to step, so resuming from them differs from the unbroken run. TrackFusion carries more, and "
+    "Gated carries more while a sensor is failing. Use predict and update, or a Stream, "
+    "throughout.",
+    Loss.UNPROJECTED: "The run continues from its estimate before the projection, so resuming from "
+    "this one differs from the unbroken run. Resume from estimate.details.unprojected.final.",
+}
 
 
 def standard_deviations(cov: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:

@@ -131,3 +131,15 @@ def test_float32_without_rank_promotion():
     for each in belief, stream.belief:
         assert each.predicted.cov.dtype == np.float32
         assert_moments(each, row(Oracle(model, np.array(y, float)).filter(), -1), 1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda call: call, jax.jit], ids=["eager", "jit"])
+def test_the_first_row_of_a_resumed_run_has_its_cross_cov(wrap):
+    model = jf.Model(
+        jf.Dynamics(1.0, 1.0), 1.0, 1.0, jf.Gaussian(0.0, 1.0), cross_cov=0.5, predict_first=False
+    )
+    resumed = model.replace(prior=jf.filter(model, [1.0]).final)
+    belief = wrap(lambda model: jf.update(model, jf.Gaussian(0.0, 2.0), 4.0))(resumed)
+    # The gain is (P + S) / (P + 2 S + R).
+    assert_close(belief.mean, [4 * 2.5 / 4])
+    assert belief.moved

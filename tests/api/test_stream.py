@@ -19,6 +19,7 @@ import pytest
 import jaxfusion as jf
 from jaxfusion.api.live.ticks import as_label, as_ticks
 from jaxfusion.api.live.watch import Watch
+from tests.support.compiles import count_compilations
 from tests.support.fading import FadingMemory
 from tests.support.oracle import Oracle, assert_close
 
@@ -177,6 +178,19 @@ def test_a_change_to_what_build_reads_takes_effect_and_is_saved(tmp_path):
     stream.save(tmp_path / "stream.json")
     for each in stream, jf.Stream.load(tmp_path / "stream.json", build):
         assert_last(each.belief, Oracle(walk(2 * np.array(intensities)), y).filter())
+
+
+def test_streams_that_differ_only_in_their_arrays_share_a_program():
+    (times, y, _), arrivals = log(), messages(*log()[:2])
+
+    def build(intensity, mean, dt):
+        return model_of(jf.random_walk(intensity, dt), jf.Gaussian(mean, 4.0))
+
+    feed(jf.Stream(functools.partial(build, 0.5, 0.0), lag=1), arrivals)
+    with count_compilations() as compiled:
+        belief = feed(jf.Stream(functools.partial(build, 2.0, 3.0), lag=1), arrivals)
+    assert not compiled
+    assert_last(belief, Oracle(build(2.0, 3.0, np.diff(times, prepend=0)), y).filter())
 
 
 def test_a_build_with_side_effects_is_called_once_for_each_step():

@@ -39,14 +39,34 @@ def test_columns_are_matched_by_name_and_the_index_comes_back(y):
     pd.testing.assert_frame_equal(found, pd.DataFrame(columns, HOURS), rtol=1e-12)
 
 
-def test_the_index_is_no_part_of_the_pytree():
-    same = jax.jit(lambda estimate: estimate)
-    same(jf.filter(MODEL, frame()))
+@pytest.mark.parametrize(
+    "call",
+    [
+        jf.filter,
+        jf.smooth,
+        jf.log_likelihood,
+        lambda model, y: jf.forecast(model, y, 2),
+        lambda model, y: jf.filter(model.replace(prior=jf.filter(model, y).final), y),
+    ],
+    ids=["filter", "smooth", "likelihood", "forecast", "resumed"],
+)
+def test_another_index_compiles_nothing(call):
+    def run(index):
+        call(MODEL, frame(index))
+        if call in (jf.filter, jf.smooth):
+            call(MODEL.replace(dynamics=jf.random_walk(1.0, pd.Series(1.0, index))), frame(index))
+
+    run(HOURS)
     with count_compilations() as compiled:
-        estimate = jf.filter(MODEL, frame(list("abc")))
-        passed = same(estimate)
-    assert not compiled and passed.index is None and list(estimate.index) == list("abc")
-    assert jax.tree.structure(estimate) == jax.tree.structure(jf.filter(MODEL, Y))
+        run(HOURS + pd.Timedelta(days=1))
+    assert not compiled
+
+
+def test_the_index_is_a_static_field():
+    estimate = jf.filter(MODEL, frame(list("abc")))
+    assert list(jax.jit(lambda same: same)(estimate).index) == list("abc")
+    assert jax.tree.structure(estimate) == jax.tree.structure(jf.filter(MODEL, frame(list("abc"))))
+    assert jax.tree.structure(estimate) != jax.tree.structure(jf.filter(MODEL, frame()))
 
 
 def test_masks_and_live_rows_are_matched_too():

@@ -124,7 +124,9 @@ def test_the_attribute_of_a_method_has_a_gradient():
 
 def test_equal_functions_share_a_program():
     def run(gain):
-        return jf.filter(moving(lambda x, u: gain * jnp.sin(x) + 1), NOTHING).mean[1, 0]
+        return jf.filter(moving(lambda x, u: gain * jnp.sin(jnp.clip(x, 0)) + 1), NOTHING).mean[
+            1, 0
+        ]
 
     three = jnp.array(3.0)
     run(jnp.array(2.0))

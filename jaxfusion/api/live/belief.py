@@ -147,17 +147,10 @@ class Belief:
         return f"Belief({shown})"
 
 
-def from_packed(mean: Array, cov: Array, packed: PackedBelief, method: Any) -> Belief:
-    """The belief whose other fields stay packed until they are read."""
+def lazy_belief(**attributes: Any) -> Belief:
+    """A belief with `_packed` or `_deferred` in place of the fields that it lacks."""
     belief = object.__new__(Belief)
-    vars(belief).update(mean=mean, cov=cov, _packed=packed, _method=method)
-    return belief
-
-
-def from_deferred(mean: Array, deferred: Any, method: Any) -> Belief:
-    """The belief whose other fields are not even computed until they are read."""
-    belief = object.__new__(Belief)
-    vars(belief).update(mean=mean, _deferred=deferred, _method=method)
+    vars(belief).update(attributes)
     return belief
 
 
@@ -188,12 +181,7 @@ def _own_packed(belief: Belief) -> PackedBelief | None:
 
 def _now(compute: Callable[[], Any], source: Packed) -> Any:
     """`compute()` as it would have run when `source` was packed, even if a trace is under way."""
-    if source.layout.x64 != uses_x64():
-        with jax.enable_x64(source.layout.x64):
-            return _now(compute, source)
-    if checks.is_concrete(result := compute()):
-        return result
-    with jax.ensure_compile_time_eval():
+    with jax.enable_x64(source.layout.x64), jax.core.eval_context():
         return compute()
 
 

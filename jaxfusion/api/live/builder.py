@@ -8,10 +8,9 @@ import math
 from collections.abc import Callable
 from typing import Any, final
 
-from jaxfusion._jax.tracing import Keyed
 from jaxfusion._warnings import warn
 from jaxfusion.api.live.compiled import Setup, set_up
-from jaxfusion.api.live.traced import Programs, TracedBuild, trace_build
+from jaxfusion.api.live.traced import trace_build
 from jaxfusion.api.live.watch import Watch
 from jaxfusion.methods.choice import makes_methods
 from jaxfusion.models.model import Model
@@ -23,10 +22,6 @@ _MOST_RESULTS = 64
 _CALLS_PER_COMPILATION = 300
 # Lengths that differ by less than this share are those of one sensor with a fixed rate.
 _JITTER = 0.01
-
-# The programs of the last few functions, for other streams whose `build` computes the same.
-_PROGRAMS: dict[Keyed, Programs] = {}
-_MOST_PROGRAMS = 16
 
 
 @final
@@ -74,32 +69,36 @@ class Builder:
             )
         return model
 
-    def source(self, dt: float, inputs: Any) -> Setup | TracedBuild:
-        """What `build(dt)` would give now: its setup, or the traced function that gives it. The
-        step has these `inputs`."""
-        if self._watch is not None and self._watch.has_changed():
-            self._forget(wait=_CALLS_PER_COMPILATION)
-        if self._traced is not None:
-            return self._traced
+    def setup(self, dt: float, inputs: Any) -> Setup:
+        """The setup with what `build(dt)` would give now, for a step that has these `inputs`."""
         if self._watch is None:
-            return set_up(self.model(dt), self.method_for(dt))
-        if (setup := self._results.get(dt)) is None:
-            if len(self._results) >= _MOST_RESULTS:
-                self._results.clear()
-            setup = self._results[dt] = set_up(self.model(dt), self.method_for(dt))
-            self._calls += 1
-            # A step of length zero says too little to check the traced function against.
-            if dt > 0 and not self._has_tried and not self._watch.has_changed():
-                self._trace_if_due(self._watch, dt, inputs, setup)
+            return self._called(dt)
+        if self._watch.has_changed():
+            self._forget(wait=_CALLS_PER_COMPILATION)
+        if (setup := self._traced or self._results.get(dt)) is not None:
+            return setup
+        if len(self._results) >= _MOST_RESULTS:
+            self._results.clear()
+        setup = self._results[dt] = self._called(dt)
+        self._wait -= 1
+        # A step of length zero says too little to check the traced function against.
+        if self._wait < 0 < dt and self._watch and not self._watch.has_changed():
+            self._traced, self._wait = trace_build(self._call, inputs, setup, dt), math.inf
+            if self._watch.has_changed():  # It stores its `dt`, and must not keep a traced one.
+                self._call(dt)
+                self._traced = None
         return self._traced or setup
 
-    def _forget(self, wait: int) -> None:
+    def _called(self, dt: float) -> Setup:
+        return set_up(self.model(dt), self.method_for(dt))
+
+    def _forget(self, wait: float) -> None:
+        """Drop all results, and trace `build` after it has been called `wait` more times."""
         watched: Any = (self._build, self._method) if self.method_varies else self._build
-        self._watch, self._wait = Watch.of(watched), wait
         # A traced `build` is compiled for one method, so it is not tried if that varies.
-        self._calls, self._has_tried = 0, self.method_varies
+        self._watch, self._wait = Watch.of(watched), math.inf if self.method_varies else wait
         self._results: dict[float, Setup] = {}
-        self._traced: TracedBuild | None = None
+        self._traced: Setup | None = None
 
     def _call(self, dt: Any) -> Model:
         model = self._build(dt)
@@ -111,34 +110,6 @@ class Builder:
                 "step. Use predict and update for it."
             )
         return model
-
-    def _trace_if_due(self, watch: Watch, dt: float, inputs: Any, called: Setup) -> None:
-        """Trace at once, unless `build` has changed or the program has many different ones. Then
-        wait until calling it has cost as much as compiling will."""
-        if self._calls <= self._wait:
-            return
-        try:
-            build = trace_build(self._call, inputs)
-        except Exception:  # A real fault in `build` is raised when it is called with a number.
-            build = None
-        if watch.has_changed():  # It stores its `dt`, and must not be left with a traced one.
-            self._call(dt)
-            build = None
-        if build is not None and build not in _PROGRAMS:
-            if len(_PROGRAMS) >= _MOST_PROGRAMS:
-                if self._calls <= _CALLS_PER_COMPILATION:
-                    self._wait = _CALLS_PER_COMPILATION
-                    return
-                del _PROGRAMS[next(iter(_PROGRAMS))]
-            _PROGRAMS[build] = Programs(build)
-        self._has_tried = True
-        if build is not None and (traced := TracedBuild(_PROGRAMS[build], called)).agrees(dt):
-            self._traced = traced
-
-
-def setup_from(source: Setup | TracedBuild, dt: float) -> Setup:
-    """The setup for a step, from what `Builder.source` gave for it."""
-    return source.setup(dt) if isinstance(source, TracedBuild) else source
 
 
 def _sizes(model: Model) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from jaxfusion._warnings import warn
 from jaxfusion.api.live import compiled
 from jaxfusion.api.live.belief import Belief, as_packed
 from jaxfusion.api.live.messages import Reader
-from jaxfusion.api.live.step import move_to_prediction, next_step, run_step, start_of
+from jaxfusion.api.live.step import move_to_prediction, moves_first, next_step, run_step, start_of
 from jaxfusion.api.resuming import next_row, row_after_belief
 from jaxfusion.kalman.recursive import check_recursive
 from jaxfusion.methods.choice import with_fallback
@@ -160,7 +160,7 @@ def _update_with_fallback(model: Model, belief: Any, row: Any, method: Any, thro
         if isinstance(belief, Belief):
             move = belief._move
         else:
-            move = move_to_prediction(*bare, start_of(method, model, belief))
+            move = move_to_prediction(*bare, start_of(method, model, belief), moves_first(*bare))
         updated = run_step(*bare, move, row)
         return updated, updated.status
 
@@ -177,10 +177,9 @@ def _prepare(model: Model, method: Any, belief: Any) -> tuple[_Prepared, tuple[_
     recent, x64 = getattr(belief, "_prepared", ()), uses_x64()
     for known in recent:
         if known.model is model and known.x64 == x64 and _is_same(method, known):
-            return known, recent if known is recent[0] else (
-                known,
-                *(k for k in recent if k is not known),
-            )
+            if known is not recent[0]:
+                recent = (known, *(other for other in recent if other is not known))
+            return known, recent
     check_model(model)
     setup = compiled.set_up(model, method)
     prepared = _Prepared(model, jax.tree.flatten(method), x64, setup, Reader(model))
@@ -208,7 +207,7 @@ def _next_row(prepared: _Prepared, model: Model, belief: Belief | AbstractPrior)
         if made_by_model or prepared.setup.steps is None or model.steps is None:
             return row
         return row_after_belief(belief._origin, model, row)
-    first, origin = int(not prepared.setup.method.assumed_model(model).predict_first), belief.origin
+    first, origin = 1 - moves_first(prepared.setup.method, model), belief.origin
     if origin is not None and model.steps is not None:
         return next_row(origin, model, first)
     if origin is None or not checks.is_concrete(origin) or origin.row == 0:

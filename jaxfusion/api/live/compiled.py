@@ -14,7 +14,7 @@ from jaxfusion.api.live.belief import (
     Carry,
     PackedBelief,
     as_packed,
-    from_packed,
+    lazy_belief,
     pack_fields,
 )
 from jaxfusion.api.live.step import is_plain, next_step, run_step
@@ -41,6 +41,8 @@ class Setup(NamedTuple):
         kept: The `method` if a belief keeps it, and else `None`.
         steps: The length of their per-step arrays, if they have any.
         shape: That of the mean.
+        dtype: That of the model.
+        build: The traced function that gives `model` for the length of a step, if there is one.
     """
 
     model: Any
@@ -49,6 +51,12 @@ class Setup(NamedTuple):
     kept: Any
     steps: int | None
     shape: tuple[int]
+    dtype: np.dtype
+    build: Packed | None = None
+
+    def at(self, dt: float) -> "Setup":
+        """The setup for a step of this length."""
+        return self if self.build is None else self._replace(model=_built(self.build, dt))
 
     def continuing(self, belief: Belief) -> "Setup":
         """This setup with the method that `belief` keeps, which a fallback may have chosen."""
@@ -63,12 +71,18 @@ def set_up(model: Model, method: AbstractMethod | None) -> Setup:
     model, prepared = without_labels((model, check_recursive(prepare(method, model))))
     packed = None
     if checks.is_concrete((model, prepared)):
-        packed = pack((with_dtype(model, model.dtype), np.True_))
-        with jax.ensure_compile_time_eval():
-            packed.vectors = jax.device_put(packed.vectors)
+        packed = on_device((with_dtype(model, model.dtype), np.True_))
     shape = (prepared.assumed_model(model).state_size,)
     kept, steps = None if is_plain(prepared) else prepared, count_steps((prepared, model))
-    return Setup(packed, prepared, packed and pack(prepared), kept, steps, shape)
+    return Setup(packed, prepared, packed and pack(prepared), kept, steps, shape, model.dtype)
+
+
+def on_device(tree: Any) -> Packed:
+    """`tree` packed, so that no call has to copy it."""
+    packed = pack(tree)
+    with jax.ensure_compile_time_eval():
+        packed.vectors = jax.device_put(packed.vectors)
+    return packed
 
 
 def advance(
@@ -128,6 +142,11 @@ def went_well(belief: Any) -> bool:
 
 
 @jax.jit
+def _built(build: Packed, dt: float) -> Packed:
+    return pack(build.unpack()(dt))
+
+
+@jax.jit
 def _advance(method: Packed, setup: Packed, start: Any, message: Array) -> Any:
     model, valid = setup.unpack()
     carry = unpack_carry(start)
@@ -151,7 +170,7 @@ def _belief(results: Any, setup: Setup, step: int, row: np.ndarray) -> Belief | 
     if isinstance(mean, jax.core.Tracer):
         return None
     packed = PackedBelief(rest, end, step, row, setup.packed_method)
-    return from_packed(mean, cov, packed, setup.kept)
+    return lazy_belief(mean=mean, cov=cov, _packed=packed, _method=setup.kept)
 
 
 def with_dtype(tree: Any, dtype: np.dtype) -> Any:

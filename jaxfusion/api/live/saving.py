@@ -20,9 +20,9 @@ import numpy as np
 
 from jaxfusion.api.live import ticks
 from jaxfusion.api.live.belief import Belief
-from jaxfusion.api.live.builder import Builder, setup_from
+from jaxfusion.api.live.builder import Builder
 from jaxfusion.api.live.calls import predict
-from jaxfusion.api.live.compiled import set_up
+from jaxfusion.api.live.compiled import Setup, set_up
 from jaxfusion.io.clock import Times
 from jaxfusion.io.files import atomic_replace
 from jaxfusion.methods.weighted import WeightedMeasurement
@@ -47,7 +47,7 @@ class Record(NamedTuple):
     dt: float
     row: np.ndarray
     inputs: np.ndarray | None
-    source: Any
+    setup: Setup
     belief: Belief | None
 
 
@@ -160,9 +160,7 @@ def _encode_record(record: Record) -> dict[str, Any]:
         "inputs": None if record.inputs is None else _encode_array(record.inputs),
     }
     if (belief := record.belief) is None:
-        return encoded | {
-            "model": _encode_leaves(setup_from(record.source, record.dt).model.unpack()[0])
-        }
+        return encoded | {"model": _encode_leaves(record.setup.at(record.dt).model.unpack()[0])}
     method = None if belief._method is None else _classes(belief._method)
     state = _encode_leaves((belief.mean, belief.cov, belief._end))
     return encoded | {"step": int(belief.step), "method": method, "state": state}
@@ -187,15 +185,14 @@ def _decode_record(encoded: dict[str, Any], builder: Builder) -> Record:
     fits |= control is None and not builder.example.is_linear
     if row.shape != (builder.example.reading_size,) or not fits:
         raise ValueError("a step has the wrong number of readings or inputs")
-    source = builder.source(dt, inputs)
-    setup = setup_from(source, dt)
+    setup = builder.setup(dt, inputs)
     if "model" not in encoded:
         belief = _decode_belief(encoded, builder, setup.method, inputs)
-        return Record(encoded["time"], dt, row, inputs, source, belief)
-    model = setup.model.unpack()[0]
+        return Record(encoded["time"], dt, row, inputs, setup, belief)
+    model = setup.at(dt).model.unpack()[0]
     if _encode_leaves(model) != encoded["model"]:  # `build` has changed since this step.
-        source = set_up(_with_leaves(model, encoded["model"]), builder.method_for(dt))
-    return Record(encoded["time"], dt, row, inputs, source, None)
+        setup = set_up(_with_leaves(model, encoded["model"]), builder.method_for(dt))
+    return Record(encoded["time"], dt, row, inputs, setup, None)
 
 
 def _decode_belief(encoded: dict[str, Any], builder: Builder, method: Any, held: Any) -> Belief:
@@ -218,24 +215,19 @@ def _classes(method: Any) -> list[str]:
 
 
 def _encode_leaves(tree: Any) -> list[Any]:
-    return [_encode_array(leaf) for leaf in jax.tree.leaves(_without_origins(tree))]
+    return [_encode_array(a) for a in jax.tree.leaves(tree, _is_origin) if not _is_origin(a)]
 
 
 def _with_leaves(like: Any, encoded: list[Any]) -> Any:
-    leaves, structure = jax.tree.flatten(_without_origins(like))
     arrays = [_decode_array(each) for each in encoded]
-    if [a.shape for a in arrays] != [np.shape(leaf) for leaf in leaves]:
+    if [list(a.shape) for a in arrays] != [each["shape"] for each in _encode_leaves(like)]:
         raise ValueError("a step has arrays of the wrong shapes")
-    return eqx.combine(jax.tree.unflatten(structure, arrays), like)
+    return jax.tree.map(lambda a: a if _is_origin(a) else arrays.pop(0), like, is_leaf=_is_origin)
 
 
-def _without_origins(tree: Any) -> Any:
+def _is_origin(node: Any) -> bool:
     """A stream has no per-step arrays to find its place in, so its file needs no origins."""
-
-    def is_origin(node: Any) -> bool:
-        return isinstance(node, Origin)
-
-    return jax.tree.map(lambda a: Origin(None) if is_origin(a) else a, tree, is_leaf=is_origin)
+    return isinstance(node, Origin)
 
 
 def _encode_array(array: Any) -> dict[str, Any]:

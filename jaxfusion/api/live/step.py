@@ -18,11 +18,12 @@ from jaxfusion.kalman import driver
 from jaxfusion.kalman.diffuse.belief import DiffuseBelief, initial_belief, resolved
 from jaxfusion.kalman.exact import AbstractKalmanMethod
 from jaxfusion.kalman.step import Step
+from jaxfusion.models import checks
 from jaxfusion.models.diffuse import Diffuse
 from jaxfusion.models.labels import without_labels
 from jaxfusion.models.mixture import Mixture
-from jaxfusion.models.model import Model, check_resumable, with_prior
-from jaxfusion.models.priors import AbstractPrior, Gaussian, unchecked_gaussian
+from jaxfusion.models.model import Model, with_prior
+from jaxfusion.models.priors import AbstractPrior, Gaussian, check_resumable, unchecked_gaussian
 from jaxfusion.models.steps import cast, changed, index_steps
 from jaxfusion.types.data import Data
 from jaxfusion.types.method import AbstractMethod
@@ -47,6 +48,12 @@ def start_of(method: AbstractMethod, model: Model, belief: Belief | AbstractPrio
     )
 
 
+def moves_first(method: AbstractMethod, model: Model) -> Any:
+    """Whether the first row that `method` runs begins with a move. A `bool` unless it is traced."""
+    moves = method.assumed_model(model).moves_first
+    return bool(moves) if checks.is_concrete(moves) else moves
+
+
 _initial_belief = eqx.filter_jit(allow_rank_promotion()(initial_belief))
 
 
@@ -62,17 +69,18 @@ def next_step(
 
 @eqx.filter_jit
 @allow_rank_promotion()
-def move_to_prediction(method: AbstractMethod, model: Model, predicted: Carry) -> Move:
+def move_to_prediction(method: AbstractMethod, model: Model, predicted: Carry, moves: Any) -> Move:
     """A move of step 0 that ends in the `predicted` belief.
 
     It leaves the mean where it is. A `cross_cov` refers to the process noise that is part of the
     predicted covariance, so that noise is taken out here, for the move to add it again.
+    `moves` is the result of `moves_first`.
     """
     assumed = index_steps(method.assumed_model(model), 0)
     dynamics, belief = assumed.dynamics.linear_part, predicted.belief
     control = model.dynamics.control
-    noisy = assumed.predict_first and assumed.cross_cov is not None
-    if noisy and not assumed.dynamics.additive:
+    noisy = assumed.cross_cov is not None and moves
+    if noisy is True and not assumed.dynamics.additive:
         raise ValueError(
             "With a cross_cov and noise that is not additive, an update depends on the move before "
             "it. Call predict first."
@@ -80,7 +88,7 @@ def move_to_prediction(method: AbstractMethod, model: Model, predicted: Carry) -
     step = jnp.zeros((), jnp.int32)
     inputs = None if control is None else jnp.zeros((1, control.shape[-1]), model.dtype)
     if method.has_own_dynamics:
-        if noisy:
+        if noisy is True:
             raise ValueError(
                 f"{type(method).__name__} must make the move that cross_cov refers to. Call "
                 "predict first."
@@ -91,7 +99,7 @@ def move_to_prediction(method: AbstractMethod, model: Model, predicted: Carry) -
     gaussian = belief.given if isinstance(belief, DiffuseBelief) else belief
     start: Any = unchecked_gaussian(gaussian.mean, gaussian.cov - dynamics.process_cov)
     start = DiffuseBelief(start, belief.part) if isinstance(belief, DiffuseBelief) else start
-    return Move(Carry(start, None), step, jnp.array(assumed.predict_first), dynamics, inputs)
+    return Move(Carry(start, None), step, jnp.array(moves), dynamics, inputs)
 
 
 @eqx.filter_jit

@@ -9,15 +9,14 @@ from typing import Any, NamedTuple, final
 
 import numpy as np
 
-from jaxfusion.api.live import compiled, saving
+from jaxfusion.api.live import compiled, saving, traced
 from jaxfusion.api.live.belief import Belief, as_packed
-from jaxfusion.api.live.builder import Builder, setup_from
+from jaxfusion.api.live.builder import Builder
 from jaxfusion.api.live.calls import predict, update
 from jaxfusion.api.live.messages import Reader
 from jaxfusion.api.live.smoothing import smooth_steps
 from jaxfusion.api.live.step import start_of
 from jaxfusion.api.live.ticks import as_label, as_labels, as_ticks, elapsed
-from jaxfusion.api.live.traced import TracedBuild
 from jaxfusion.io.clock import Times, check_comparable
 from jaxfusion.models.model import Model
 from jaxfusion.types.estimate import Estimate
@@ -35,7 +34,7 @@ class _Step(NamedTuple):
         time: In ticks.
         row: The readings.
         inputs: Those that were given at this time, if any.
-        source: Where the model for the step's length comes from.
+        setup: The model and the method.
         held: The inputs that hold from this time on, if any have been given.
         belief: The result.
     """
@@ -43,7 +42,7 @@ class _Step(NamedTuple):
     time: Any
     row: np.ndarray
     inputs: np.ndarray | None
-    source: compiled.Setup | TracedBuild
+    setup: compiled.Setup
     held: np.ndarray | None
     belief: Belief
 
@@ -195,9 +194,7 @@ class Stream:
         for before, step in itertools.pairwise([None, *self._steps]):
             if step is not None and not self._is_past(step.time):
                 steps.append(step)
-                models.append(
-                    setup_from(step.source, self._length(before, step.time, self._clock)).model
-                )
+                models.append(step.setup.at(self._length(before, step.time, self._clock)).model)
         beliefs = [step.belief for step in steps]
         method = beliefs[-1]._method or self._builder.method
         estimate = smooth_steps(self._builder.example, method, beliefs, models)[0]
@@ -215,7 +212,7 @@ class Stream:
         records, before = [], None
         for step in self._steps:
             dt = self._length(before, step.time, self._clock)
-            record = saving.Record(step.time, dt, step.row, step.inputs, step.source, None)
+            record = saving.Record(step.time, dt, step.row, step.inputs, step.setup, None)
             if self._is_past(step.time):  # Only its result is needed, and no earlier step.
                 records = [record._replace(dt=1.0, inputs=step.held, belief=step.belief)]
             else:
@@ -235,8 +232,8 @@ class Stream:
     ) -> "Stream":
         """Resume a stream that `save` wrote. The file holds no code, so pass `build` and `method`.
 
-        It agrees with the unbroken stream to the last bit, unless `build` has recently changed or
-        the program uses more than 16 different ones: a compiled `build` may round differently.
+        It agrees with the unbroken stream to the last bit, unless `build` has recently changed: a
+        compiled `build` may round differently.
 
         Raises:
             ValueError: If the file is damaged or in a newer format, or `build` or `method` is not
@@ -246,12 +243,12 @@ class Stream:
         stream = cls(build, lag=0, method=method)
         stream._lag, stream._start, stream._clock, records = saving.read(path, stream._builder)
         steps = stream._steps
-        for time, dt, row, inputs, source, belief in records:
+        for time, dt, row, inputs, setup, belief in records:
             if belief is not None:
-                steps.append(_Step(time, row, inputs, source, inputs, belief))
+                steps.append(_Step(time, row, inputs, setup, inputs, belief))
             else:
                 before = steps[-1] if steps else None
-                steps.append(stream._step(before, dt, time, row, inputs, source))
+                steps.append(stream._step(before, dt, time, row, inputs, setup))
         return stream
 
     def _insert(self, clock: Times, now: Any, row: np.ndarray, inputs: np.ndarray | None) -> None:
@@ -259,9 +256,9 @@ class Stream:
         steps, at = self._steps, self._place(now, row, inputs)
         later: list[Any] = [step[:4] for step in steps[at:]]
         if later and elapsed(now, steps[at].time, clock) == 0:
-            time, earlier, given, source = later[0]
+            time, earlier, given, setup = later[0]
             row = np.where(np.isnan(row), earlier, row)
-            later[0] = time, row, given if inputs is None else inputs, source
+            later[0] = time, row, given if inputs is None else inputs, setup
         else:
             # The step after the new one has become shorter, so it needs a new model too.
             later[:1] = [(now, row, inputs), *(each[:3] for each in later[:1])]
@@ -290,44 +287,41 @@ class Stream:
         time: Any,
         row: np.ndarray,
         inputs: np.ndarray | None,
-        source: compiled.Setup | TracedBuild | None = None,
+        setup: compiled.Setup | None = None,
     ) -> _Step:
         last, held = (before.belief, before.held) if before else (None, None)
         moving = self._first_inputs(dt, inputs) if held is None else held
-        source = source or self._builder.source(dt, moving)
+        setup = setup or self._builder.setup(dt, moving)
         if before or dt > 0:
             self._builder.check_length(dt)
-        belief = None
-        if last is not None and isinstance(source, TracedBuild):
-            belief = source.advance(last, dt, moving, row)
+        belief = None if last is None else traced.advance(setup, last, dt, moving, row)
         if belief is None:
-            source, belief = self._checked_step(last, dt, source, moving, row)
-        return _Step(time, row, inputs, source, held if inputs is None else inputs, belief)
+            belief = self._checked_step(last, dt, setup.at(dt), moving, row)
+        return _Step(time, row, inputs, setup, held if inputs is None else inputs, belief)
 
     def _checked_step(
-        self, last: Belief | None, dt: float, source: Any, inputs: Any, row: np.ndarray
-    ) -> tuple[Any, Belief]:
+        self, last: Belief | None, dt: float, setup: compiled.Setup, inputs: Any, row: np.ndarray
+    ) -> Belief:
         """A step with any model, which raises, warns or falls back as `update` does."""
-        setup, belief = setup_from(source, dt), None
         kept = None if last is None or self._builder.method_varies else last._method
         if last is not None and setup.steps is None:
             chosen = setup if kept is None else setup.continuing(last)
             belief = compiled.advance(chosen, last, _number(last) + 1, inputs, row)
             if belief is not None and compiled.went_well(belief):
-                return source, belief
+                return belief
         model, valid = setup.model.unpack()
         if not valid:  # The checks of `Model` say why, when `build` is called with a number.
             model = self._builder.model(dt)
-            source = setup = compiled.set_up(model, self._builder.method_for(dt))
         if last is None and model.moves_first:
             start = start_of(setup.method, model, model.prior)
             belief = compiled.advance(setup, start, 0, inputs, row)
             if belief is not None and compiled.went_well(belief):
-                return source, belief
+                return belief
         method, before = kept or self._builder.method_for(dt), model.prior if last is None else last
         if last is not None or model.moves_first:
-            before = predict(model, before, inputs=_vector(inputs), method=method)
-        return source, update(model, before, row, method)
+            given = None if inputs is None else inputs[0]
+            before = predict(model, before, inputs=given, method=method)
+        return update(model, before, row, method)
 
     def _length(self, before: _Step | None, time: Any, clock: Times) -> float:
         since = before.time if before else time if self._start is None else self._start
@@ -364,7 +358,3 @@ class Stream:
 
 def _number(belief: Belief) -> int:
     return as_packed(belief).step  # type: ignore[union-attr]
-
-
-def _vector(inputs: np.ndarray | None) -> np.ndarray | None:
-    return None if inputs is None else inputs[0]

@@ -115,7 +115,11 @@ def test_noise_is_matched_to_the_sensors():
     assert_close(jf.filter(pair(R), Y).mean[0], [10 / 101], 1e-8)
     assert_close(pair(pd.DataFrame(R.to_numpy(), columns=R.columns)).noise_cov, np.diag([1, 100]))
     assert_close(pair(jf.BlockNoise(pd.Series({"b": 100, "a": 1}))).noise_cov, np.diag([1, 100]))
-    assert jax.tree.structure(pair(R)) == jax.tree.structure(pair())
+    plain = pair(np.diag([1.0, 100.0]))
+    jf.filter(plain, Y)
+    with count_compilations() as compiled:
+        jf.filter(pair(R), Y)
+    assert not compiled and jax.tree.structure(pair(R)) != jax.tree.structure(plain)
 
 
 def test_default_labels_go_by_position():
