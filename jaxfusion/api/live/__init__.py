@@ -6,7 +6,7 @@
     compiled         the same step on packed arrays, for calls outside `jax.jit`
     messages, ticks  the readings, inputs and time of a call, read quickly
     builder          the model for each step of a `Stream`
-    traced, watch    its `build` compiled with the step, and when that is safe
+    traced, watch    its `build` as a traced function, and when to trace it again
     smoothing        the last few steps, run again and smoothed
     saving           the file of a `Stream`
 

@@ -1,7 +1,6 @@
 """What the live calls return."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, final
 
 import equinox as eqx
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfusion._jax.packing import Packed, pack, uses_x64
 from jaxfusion.kalman.diffuse.belief import DiffuseBelief
 from jaxfusion.models import checks
 from jaxfusion.models.dynamics import Dynamics
@@ -38,32 +36,13 @@ class Move(NamedTuple):
     inputs: Float[Array, "1 input"] | None
 
 
-class PackedBelief(NamedTuple):
-    """A belief, apart from its mean and covariance, as the compiled calls pass it on.
-
-    Attributes:
-        rest: Whether the step went well, and then the fields in `PACKED_FIELDS`.
-        end: The field `_end`.
-        step: The row of the model.
-        readings: The step's readings so far.
-        method: The field `_method`.
-    """
-
-    rest: Packed
-    end: Packed | None
-    step: int
-    readings: np.ndarray
-    method: Packed | None
-
-
-PACKED_FIELDS = ("log_likelihood", "status", "predicted", "readings", "details", "_origin", "_move")
-
-
 @final
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Belief:
     """The estimate within one step, and what that step has received so far. It is a pytree.
+
+    Outside `jax.jit`, the first look at a field other than `mean` and `cov` runs the step again.
 
     Attributes:
         mean: The estimate.
@@ -87,10 +66,8 @@ class Belief:
     _method: AbstractMethod | None  # `None` for the Kalman filter.
     _origin: Origin
 
-    # These only save time, so they are no fields. With either of the first two, fields are left
-    # out until they are read, since making an array costs as much as a step's arithmetic.
-    _packed = None  # A `PackedBelief`.
-    _deferred = None  # A `traced.Deferred`, which gives `cov` and the `PackedBelief`.
+    # These only save time, so they are no fields.
+    _deferred = None  # A `compiled.Deferred`, which gives the fields that have not been read yet.
     _prepared = ()  # What the last few calls worked out from their models and methods.
 
     @property
@@ -126,13 +103,9 @@ class Belief:
     if not TYPE_CHECKING:  # A type checker would take this to mean that any name is valid.
 
         def __getattr__(self, name: str) -> Any:
-            if name == "cov" and self._deferred is not None:
-                vars(self)["cov"] = _now(self._deferred.cov, self._deferred.state)
-            elif name in (*PACKED_FIELDS, "_end") and (packed := _own_packed(self)) is not None:
-                fields, end = _now(lambda: _unpack(packed.rest, packed.end), packed.rest)
-                vars(self).update(zip(PACKED_FIELDS, fields, strict=True), _end=end)
-            else:
+            if self._deferred is None or name not in self.__dataclass_fields__:
                 raise AttributeError(f"A Belief has no attribute {name!r}.")
+            vars(self).update(self._deferred.fields(name))
             return vars(self)[name]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -145,46 +118,3 @@ class Belief:
         names = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
         shown = ", ".join(f"{name}={eqx.tree_pformat(getattr(self, name))}" for name in names)
         return f"Belief({shown})"
-
-
-def lazy_belief(**attributes: Any) -> Belief:
-    """A belief with `_packed` or `_deferred` in place of the fields that it lacks."""
-    belief = object.__new__(Belief)
-    vars(belief).update(attributes)
-    return belief
-
-
-def as_packed(belief: Belief) -> PackedBelief | None:
-    """The packed form of a belief, or `None` if it is being traced."""
-    packed = belief._packed or _own_packed(belief)
-    if packed is not None and packed.rest.layout.x64 == uses_x64():
-        return packed
-    if not checks.is_concrete(belief) or np.ndim(belief.step):
-        return None
-    rest, end = pack_fields(belief, np.True_)
-    method = None if belief._method is None else pack(belief._method)
-    return PackedBelief(rest, end, int(belief.step), np.asarray(belief.readings), method)
-
-
-def pack_fields(belief: Belief, went_well: Any) -> tuple[Packed, Packed | None]:
-    """The `rest` and `end` of a `PackedBelief`."""
-    rest = pack((went_well, [getattr(belief, name) for name in PACKED_FIELDS]))
-    return rest, None if belief._end is None else pack(belief._end)
-
-
-def _own_packed(belief: Belief) -> PackedBelief | None:
-    deferred: Any = belief._deferred
-    if belief._packed is None and deferred is not None:
-        vars(belief)["_packed"] = _now(deferred.packed, deferred.state)
-    return belief._packed
-
-
-def _now(compute: Callable[[], Any], source: Packed) -> Any:
-    """`compute()` as it would have run when `source` was packed, even if a trace is under way."""
-    with jax.enable_x64(source.layout.x64), jax.core.eval_context():
-        return compute()
-
-
-@jax.jit
-def _unpack(rest: Packed, end: Packed | None) -> tuple[list[Any], Carry | None]:
-    return rest.unpack()[1], None if end is None else end.unpack()

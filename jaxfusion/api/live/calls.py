@@ -11,9 +11,9 @@ import numpy as np
 from jaxfusion._jax.packing import uses_x64
 from jaxfusion._warnings import warn
 from jaxfusion.api.live import compiled
-from jaxfusion.api.live.belief import Belief, as_packed
+from jaxfusion.api.live.belief import Belief
 from jaxfusion.api.live.messages import Reader
-from jaxfusion.api.live.step import move_to_prediction, moves_first, next_step, run_step, start_of
+from jaxfusion.api.live.step import move_from, move_to_prediction, moves_first, run_step, start_of
 from jaxfusion.api.resuming import next_row, row_after_belief
 from jaxfusion.kalman.recursive import check_recursive
 from jaxfusion.methods.choice import with_fallback
@@ -84,16 +84,13 @@ def predict(
     setup, nothing = prepared.setup, prepared.reader.nothing
     step = _as_step(_next_row(prepared, model, belief) if step is None else step, setup.steps)
     inputs, predicted = prepared.reader.inputs(model, inputs), None
-    if (
-        isinstance(step, int)
-        and isinstance(inputs, np.ndarray | None)
-        and compiled.can_run(setup, belief)
-    ):
-        start = belief if isinstance(belief, Belief) else start_of(setup.method, model, belief)
+    start = belief if isinstance(belief, Belief) else start_of(setup.method, model, belief)
+    if isinstance(step, int) and isinstance(inputs, np.ndarray | None):
         predicted = compiled.advance(setup, start, step, inputs, nothing)
     if predicted is None:
-        start, step = start_of(setup.method, model, belief), jnp.asarray(step, jnp.int32)
-        predicted = next_step(setup.method, without_labels(model), start, step, inputs, nothing)
+        start = start_of(setup.method, model, start) if isinstance(start, Belief) else start
+        bare = setup.method, without_labels(model)
+        predicted = run_step(*bare, move_from(*bare, start, jnp.int32(step), inputs), nothing)
     vars(predicted)["_prepared"] = recent
     return predicted
 
@@ -139,15 +136,11 @@ def update(
     if not isinstance(belief, Belief) and _must_move(belief, model, row):
         belief = predict(model, belief, method=method)
     if isinstance(belief, Belief):
-        packed = as_packed(belief)
-        earlier = belief.readings if packed is None else packed.readings
+        last = compiled.deferred(belief)
+        earlier = belief.readings if last is None else last.row
         row = row if earlier is prepared.reader.nothing else _merged(earlier, row)
-        if (
-            packed is not None
-            and isinstance(row, np.ndarray)
-            and compiled.can_run(prepared.setup, belief)
-        ):
-            updated = compiled.redo(prepared.setup, packed, row)
+        if last is not None and isinstance(row, np.ndarray):
+            updated = compiled.redo(prepared.setup, last, row)
     if updated is None or not compiled.went_well(updated):
         updated = _update_with_fallback(model, belief, row, method, throw)
     vars(updated)["_prepared"] = recent
@@ -201,8 +194,7 @@ def _is_same(method: Any, known: _Prepared) -> bool:
 def _next_row(prepared: _Prepared, model: Model, belief: Belief | AbstractPrior) -> Any:
     """The row of the per-step arrays that follows `belief`."""
     if isinstance(belief, Belief):
-        packed = as_packed(belief)
-        row = (belief.step if packed is None else packed.step) + 1
+        row = compiled.step_of(belief) + 1
         made_by_model = any(last.model is model for last in belief._prepared[:1])
         if made_by_model or prepared.setup.steps is None or model.steps is None:
             return row

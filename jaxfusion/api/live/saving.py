@@ -22,7 +22,7 @@ from jaxfusion.api.live import ticks
 from jaxfusion.api.live.belief import Belief
 from jaxfusion.api.live.builder import Builder
 from jaxfusion.api.live.calls import predict
-from jaxfusion.api.live.compiled import Setup, set_up
+from jaxfusion.api.live.compiled import Setup, set_up, step_of
 from jaxfusion.io.clock import Times
 from jaxfusion.io.files import atomic_replace
 from jaxfusion.methods.weighted import WeightedMeasurement
@@ -160,10 +160,10 @@ def _encode_record(record: Record) -> dict[str, Any]:
         "inputs": None if record.inputs is None else _encode_array(record.inputs),
     }
     if (belief := record.belief) is None:
-        return encoded | {"model": _encode_leaves(record.setup.at(record.dt).model.unpack()[0])}
+        return encoded | {"model": _encode_leaves(record.setup.model_at(record.dt).unpack()[0])}
     method = None if belief._method is None else _classes(belief._method)
     state = _encode_leaves((belief.mean, belief.cov, belief._end))
-    return encoded | {"step": int(belief.step), "method": method, "state": state}
+    return encoded | {"step": int(step_of(belief)), "method": method, "state": state}
 
 
 def _decode(document: dict[str, Any], builder: Builder) -> SavedStream:
@@ -189,7 +189,7 @@ def _decode_record(encoded: dict[str, Any], builder: Builder) -> Record:
     if "model" not in encoded:
         belief = _decode_belief(encoded, builder, setup.method, inputs)
         return Record(encoded["time"], dt, row, inputs, setup, belief)
-    model = setup.at(dt).model.unpack()[0]
+    model = setup.model_at(dt).unpack()[0]
     if _encode_leaves(model) != encoded["model"]:  # `build` has changed since this step.
         setup = set_up(_with_leaves(model, encoded["model"]), builder.method_for(dt))
     return Record(encoded["time"], dt, row, inputs, setup, None)

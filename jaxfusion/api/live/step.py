@@ -59,12 +59,10 @@ _initial_belief = eqx.filter_jit(allow_rank_promotion()(initial_belief))
 
 @eqx.filter_jit
 @allow_rank_promotion()
-def next_step(
-    method: Any, model: Model, start: Carry, step: Array, inputs: Array | None, row: Any
-) -> Belief:
-    """Move on from `start` into row `step` of the model, and take in the readings in `row`."""
+def move_from(method: Any, model: Model, start: Carry, step: Array, inputs: Array | None) -> Move:
+    """The move from `start` into row `step` of the model."""
     dynamics = index_steps(method.assumed_model(model), step).dynamics
-    return run_step(method, model, Move(start, step, jnp.array(True), dynamics, inputs), row)
+    return Move(start, step, jnp.array(True), dynamics, inputs)
 
 
 @eqx.filter_jit

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, final
 
 import numpy as np
 
-from jaxfusion.api.live import compiled, saving, traced
-from jaxfusion.api.live.belief import Belief, as_packed
+from jaxfusion.api.live import compiled, saving
+from jaxfusion.api.live.belief import Belief
 from jaxfusion.api.live.builder import Builder
 from jaxfusion.api.live.calls import predict, update
 from jaxfusion.api.live.messages import Reader
@@ -61,8 +61,7 @@ class Stream:
     the step after a late reading. One that uses what cannot be watched (a clock, a file, a random
     generator, `try`, `import`, `print`) is called for every step.
 
-    Readings with labels, and steps whose status is not ok, take a slower path. Reading a field of
-    the belief other than `mean` and `cov` runs its step again.
+    Readings with labels, and steps whose status is not ok, take a slower path.
 
     Args:
         build: Gives the model for a step of length `dt`, in seconds if times are dates. The model
@@ -194,7 +193,7 @@ class Stream:
         for before, step in itertools.pairwise([None, *self._steps]):
             if step is not None and not self._is_past(step.time):
                 steps.append(step)
-                models.append(step.setup.at(self._length(before, step.time, self._clock)).model)
+                models.append(step.setup.model_at(self._length(before, step.time, self._clock)))
         beliefs = [step.belief for step in steps]
         method = beliefs[-1]._method or self._builder.method
         estimate = smooth_steps(self._builder.example, method, beliefs, models)[0]
@@ -294,29 +293,29 @@ class Stream:
         setup = setup or self._builder.setup(dt, moving)
         if before or dt > 0:
             self._builder.check_length(dt)
-        belief = None if last is None else traced.advance(setup, last, dt, moving, row)
-        if belief is None:
-            belief = self._checked_step(last, dt, setup.at(dt), moving, row)
+        belief = None
+        if last is not None and setup.steps is None:
+            chosen = setup if self._builder.method_varies else setup.continuing(last)
+            belief = compiled.advance(
+                chosen, last, int(compiled.step_of(last)) + 1, moving, row, dt
+            )
+        if belief is None or not compiled.went_well(belief):
+            belief = self._checked_step(last, dt, setup, moving, row)
         return _Step(time, row, inputs, setup, held if inputs is None else inputs, belief)
 
     def _checked_step(
         self, last: Belief | None, dt: float, setup: compiled.Setup, inputs: Any, row: np.ndarray
     ) -> Belief:
-        """A step with any model, which raises, warns or falls back as `update` does."""
-        kept = None if last is None or self._builder.method_varies else last._method
-        if last is not None and setup.steps is None:
-            chosen = setup if kept is None else setup.continuing(last)
-            belief = compiled.advance(chosen, last, _number(last) + 1, inputs, row)
-            if belief is not None and compiled.went_well(belief):
-                return belief
-        model, valid = setup.model.unpack()
+        """The first step, or one that raises, warns or falls back as `update` does."""
+        model, valid = setup.model_at(dt).unpack()
         if not valid:  # The checks of `Model` say why, when `build` is called with a number.
             model = self._builder.model(dt)
         if last is None and model.moves_first:
             start = start_of(setup.method, model, model.prior)
-            belief = compiled.advance(setup, start, 0, inputs, row)
+            belief = compiled.advance(setup, start, 0, inputs, row, dt)
             if belief is not None and compiled.went_well(belief):
                 return belief
+        kept = None if last is None or self._builder.method_varies else last._method
         method, before = kept or self._builder.method_for(dt), model.prior if last is None else last
         if last is not None or model.moves_first:
             given = None if inputs is None else inputs[0]
@@ -354,7 +353,3 @@ class Stream:
         if self._start is not None and now < self._start and elapsed(self._start, now, clock) < 0:
             raise ValueError(f"{time} is before the start of the Stream. Give an earlier start.")
         return now, clock
-
-
-def _number(belief: Belief) -> int:
-    return as_packed(belief).step  # type: ignore[union-attr]
