@@ -84,7 +84,8 @@ class Keyed:
             return arrays
 
         program, captured = trace(arrays_of, *args)
-        replay = _Replay(program, program.digest, *rests[0], program.calls_python and function)
+        (others, structure), kept = rests[0], function if program.calls_python else None
+        replay = _Replay(program, program.digest, others, structure, kept)
         self.function, self.replay = function, jax.tree_util.Partial(replay, captured)
         self._key = replay, *map(_fingerprint, captured)
 

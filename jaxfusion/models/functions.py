@@ -197,8 +197,10 @@ class Function(eqx.Module):
             return function._function
         inner = getattr(function, "func", function)
         leaves, structure = jax.tree.flatten(function, _is_none)
-        arrays = structure.unflatten([as_jax(a) if _is_dynamic(a) else None for a in leaves])
-        rest = structure.unflatten([None if _is_dynamic(a) else _Part(a) for a in leaves])
+        arrays = jax.tree.unflatten(
+            structure, [as_jax(a) if _is_dynamic(a) else None for a in leaves]
+        )
+        rest = jax.tree.unflatten(structure, [None if _is_dynamic(a) else _Part(a) for a in leaves])
         name = getattr(inner, "__name__", type(inner).__name__)
         return Function(arrays, (), name, (), _Traces(rest))
 
@@ -232,7 +234,7 @@ class Function(eqx.Module):
         for signature in self._traces.probes:
             if (result := self._traces.programs[signature][0].results) is not None:
                 u = None if self._traces.ignores_inputs else signature.arguments[1]
-                found[u and u[0]] = result.shape
+                found[u[0] if u else None] = result.shape
         return found
 
     @property
@@ -245,7 +247,8 @@ class Function(eqx.Module):
         """The Python callable, with the present values of its own arrays."""
         arrays, structure = jax.tree.flatten(self.arrays, _is_none)
         pairs = zip(arrays, jax.tree.leaves(self._traces.rest, _is_none), strict=True)
-        return structure.unflatten([array if part is None else part.value for array, part in pairs])
+        leaves = [array if part is None else part.value for array, part in pairs]
+        return jax.tree.unflatten(structure, leaves)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -256,7 +259,7 @@ class Function(eqx.Module):
         own = {name: a for name, a in _paths(self.arrays) if name.split(".")[0] not in by_step}
         return own | {name: a for name, a in zip(self._names, self.captured, strict=True) if name}
 
-    def __call__(self, owner: str, x: Array, u: Array | None, *w: Array) -> Array:
+    def __call__(self, owner: str, x: Array, u: Any, *w: Array) -> Array:
         """The result as an array in the dtype of `x`. Messages say that it belongs to `owner`."""
         arrays, traces = [a.astype(x.dtype) for a in jax.tree.leaves(self.arrays)], self._traces
         u = np.zeros(1) if traces.ignores_inputs else u

@@ -1,7 +1,7 @@
 """What the live calls return."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -68,7 +68,7 @@ class Belief:
 
     # These only save time, so they are no fields.
     _deferred = None  # A `compiled.Deferred`, which gives the fields that have not been read yet.
-    _prepared = ()  # What the last few calls worked out from their models and methods.
+    _prepared: ClassVar[Any] = ()  # What the last few calls worked out from their arguments.
 
     @property
     def std(self) -> Float[Array, " state"]:

@@ -41,6 +41,14 @@ class Builder:
         self._has_fixed_step = not self.method_varies and getattr(method, "has_own_dynamics", False)
         self._first_length: float | None = None
 
+    def _forget(self, wait: float) -> None:
+        """Drop all results, and trace `build` after it has been called `wait` more times."""
+        watched: Any = (self._build, self._method) if self.method_varies else self._build
+        # A traced `build` is compiled for one method, so it is not tried if that varies.
+        self._watch, self._wait = Watch.of(watched), math.inf if self.method_varies else wait
+        self._results: dict[float, Setup] = {}
+        self._traced: Setup | None = None
+
     def method_for(self, dt: float) -> AbstractMethod | None:
         """The method for a step of this length."""
         return self._method(dt) if self.method_varies else self._method
@@ -91,14 +99,6 @@ class Builder:
 
     def _called(self, dt: float) -> Setup:
         return set_up(self.model(dt), self.method_for(dt))
-
-    def _forget(self, wait: float) -> None:
-        """Drop all results, and trace `build` after it has been called `wait` more times."""
-        watched: Any = (self._build, self._method) if self.method_varies else self._build
-        # A traced `build` is compiled for one method, so it is not tried if that varies.
-        self._watch, self._wait = Watch.of(watched), math.inf if self.method_varies else wait
-        self._results: dict[float, Setup] = {}
-        self._traced: Setup | None = None
 
     def _call(self, dt: Any) -> Model:
         model = self._build(dt)

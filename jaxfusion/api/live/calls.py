@@ -167,7 +167,8 @@ def _update_with_fallback(model: Model, belief: Any, row: Any, method: Any, thro
 
 def _prepare(model: Model, method: Any, belief: Any) -> tuple[_Prepared, tuple[_Prepared, ...]]:
     """What is prepared for this call, and that followed by what `belief` had from earlier ones."""
-    recent, x64 = getattr(belief, "_prepared", ()), uses_x64()
+    recent: tuple[_Prepared, ...] = getattr(belief, "_prepared", ())
+    x64 = uses_x64()
     for known in recent:
         if known.model is model and known.x64 == x64 and _is_same(method, known):
             if known is not recent[0]:

@@ -102,7 +102,7 @@ def move_to_prediction(method: AbstractMethod, model: Model, predicted: Carry, m
 
 @eqx.filter_jit
 @allow_rank_promotion()
-def run_step(method: Any, model: Model, move: Move, row: Array) -> Belief:
+def run_step(method: Any, model: Model, move: Move, row: Any) -> Belief:
     """The step that begins with `move`, with the readings in `row`."""
     bound, state, steps, (method, move, row) = begin_step(method, model, move, row)
     end, results = driver.run_block(bound, state, steps, move.step)

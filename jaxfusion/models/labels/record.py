@@ -56,7 +56,7 @@ def without_labels(tree: Tree) -> Tree:
         inner = (
             k for k, v in parts.items() if any(map(_is_module, v if type(v) is tuple else [v]))
         )
-        fields = {name: without_labels(parts[name]) for name in inner}
+        fields: dict[str, Any] = {name: without_labels(parts[name]) for name in inner}
         if getattr(node, "_labels", None) is not None:
             fields["_labels"] = None
         return changed(node, **fields) if fields else node
