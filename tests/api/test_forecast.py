@@ -127,3 +127,13 @@ def test_months_that_are_never_read_leave_the_others_a_forecast():
         expected = wide.filter()
         assert_close(ahead.readings.mean[read], expected.forecasts.T[120:][read], 1e-6)
         assert_close(ahead.readings.cov[read], expected.forecasts_error_cov.T[120:][read], 1e-6)
+
+
+@pytest.mark.slow
+def test_round_off_that_passes_for_a_reading_of_a_missing_month_is_told():
+    dynamics = jf.join(jf.local_trend(1.0, 0.1), jf.seasonal(12, 0.1, harmonics=6))
+    model = jf.Model(dynamics, {"y": "level + season"}, 1.0, jf.Diffuse())
+    for rng in map(np.random.default_rng, range(40)):
+        missing = np.isin(np.arange(600) % 12, rng.choice(12, 3)) | (rng.random(600) < 0.15)
+        found = jf.filter(model, np.where(missing, np.nan, 1.0), throw=False)
+        assert np.isnan(found.mean[:, 0]).all() or found.status.code != 0

@@ -25,6 +25,8 @@ from jaxfusion.types.status import flag
 _NEAR = 8
 # While `A J^-1 A'` is at most this many times `P`, their sum rounds away at most four bits of `P`.
 _DOMINANT = 16
+# A reading is in doubt if the round-off allowed in its terms is this share of it.
+_DOUBTFUL = 0.05
 
 
 def choose_change(
@@ -115,7 +117,9 @@ def warning(
     error = rounding * size * amplification + jnp.minimum(leak**2, rounding) * size**2
     mean_error = eps * (matmul(h, jnp.abs(mean)) + matmul(terms, jnp.abs(change.shift)))
     uncertain = is_round_off(after.variation, jnp.full_like(after.age, 4), after.age)
-    lost = ~(error < VARIANCE_LIMIT) | (uncertain & H.any() & ~after.seen.all())
+    # What is read of a column is `1 / size` of its terms. Near their round-off, it may be no more.
+    doubtful = is_round_off(jnp.full_like(size, _DOUBTFUL), size, after.age)
+    lost = ~(error < VARIANCE_LIMIT) | doubtful | (uncertain & H.any() & ~after.seen.all())
     return jnp.minimum(
         flag(lost, Failure.ROUNDED_COVARIANCE), flag(mean_error > MEAN_LIMIT, Failure.ROUNDED_MEAN)
     )
