@@ -257,7 +257,8 @@ class Function(eqx.Module):
         fields = dataclasses.fields(self.arrays) if isinstance(self.arrays, eqx.Module) else ()
         by_step = {field.name for field in fields if "rank" in field.metadata}
         own = {name: a for name, a in _paths(self.arrays) if name.split(".")[0] not in by_step}
-        return own | {name: a for name, a in zip(self._names, self.captured, strict=True) if name}
+        # By position, because inside `eqx.tree_at` an empty tuple cannot be iterated.
+        return own | {name: self.captured[i] for i, name in enumerate(self._names) if name}
 
     def __call__(self, owner: str, x: Array, u: Any, *w: Array) -> Array:
         """The result as an array in the dtype of `x`. Messages say that it belongs to `owner`."""
