@@ -84,4 +84,6 @@ def row_after_belief(origin: Origin, model: Model, own: Any) -> Any:
 def _place(origin: Origin, model: Model) -> tuple[Any, Any]:
     """The row of `model` at which the run of `origin` would go on, and whether it is that run's."""
     row, arrays = origin.row - model.start.row, split_steps(model)[0]
-    return row, (origin.model == model.start.model) | (origin.model == checksum(arrays, row))
+    return row, (origin.model == model.start.model) | (
+        origin.model == checksum(arrays, model.start, row)
+    )

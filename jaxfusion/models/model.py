@@ -148,7 +148,7 @@ class Model(eqx.Module):
         self._start = None
         self._check()
         if arrays := split_steps(self)[0]:
-            self._start = Origin.of(self.dtype, 0, checksum(arrays))
+            self._start = Origin.of(self.dtype, 0, checksum(arrays, self.start))
         digits.check_rounding(exact, array, "offset", lambda: reading_std(self))
 
         had_labels = {
@@ -269,9 +269,8 @@ class Model(eqx.Module):
         another window.
         """
         model, labels = index_steps(self, slice(start, stop)), Labels.of(self)
-        if (steps := self.steps) is not None:
-            row = self.start.row + range(steps)[start:stop].start
-            model = changed(model, _start=Origin.of(self.dtype, row, self.start.model))
+        if arrays := split_steps(self)[0]:
+            model = changed(model, _start=self.start.after(arrays, start))
         if labels.time.labels is not None:
             labels.time.labels = labels.time.labels[start:stop]
         labels.attach(model)

@@ -81,9 +81,20 @@ class Origin(NamedTuple):
         """The readings that the last row lacked, `as_bits`."""
         return self._number(4)
 
+    @property
+    def earlier(self) -> Any:
+        """For a model, which has no `missing`: the `checksum` of the rows before its own."""
+        return self._number(4)
+
     def without_loss(self) -> "Origin":
         """The origin of a prior that holds all that the method carried."""
         return Origin.of(self.numbers.dtype, self.row, self.model, self.moves, 0, self.missing)
+
+    def after(self, arrays: Sequence[Any], rows: int) -> "Origin":
+        """That of a model with these per-step `arrays`, once they are cut to `[rows:]`."""
+        rows = range(len(arrays[0]))[rows:].start
+        earlier = checksum(arrays, self, rows)
+        return Origin.of(self.numbers.dtype, self.row + rows, self.model, missing=earlier)
 
     def _number(self, place: int) -> Any:
         xp = namespace(self)
@@ -98,12 +109,17 @@ def as_bits(flags: Any) -> Any:
     )
 
 
-def checksum(arrays: Sequence[Any], rows: Any = None) -> Any:
-    """A number that tells the first `rows` of some per-step arrays from those of other arrays."""
-    xp, total = namespace(arrays, rows), np.uint32(0)
+def checksum(arrays: Sequence[Any], start: Origin, rows: Any = None) -> Any:
+    """A number that tells the rows of one model's per-step arrays from those of another.
+
+    It covers the rows before `start`, at which `arrays` begin, and the first `rows` of `arrays`.
+    """
+    xp, total = namespace(arrays, start, rows), np.uint32(0)
     for array in arrays if xp is np else jax.lax.stop_gradient(arrays):
         bits = xp.asarray(array).astype(np.float32).reshape(len(array), -1).view(np.uint32)
         numbers = xp.arange(len(array), dtype=np.uint32)
-        weights = 2 * numbers + 1 if rows is None else (2 * numbers + 1) * (numbers < rows)
-        total ^= ((bits ^ bits >> 16).sum(1, dtype=np.uint32) * weights).sum(dtype=np.uint32)
-    return (total % 2**_BITS).astype(np.int32)
+        weights = 2 * (numbers + start.row.astype(np.uint32)) + 1
+        weights = weights if rows is None else weights * (numbers < rows)
+        part = ((bits ^ bits >> 16).sum(1, dtype=np.uint32) * weights).sum(dtype=np.uint32)
+        total = (31 * total + part % 2**_BITS) % 2**_BITS
+    return (total.astype(np.int32) + start.earlier) % 2**_BITS
