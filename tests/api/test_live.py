@@ -143,3 +143,13 @@ def test_the_first_row_of_a_resumed_run_has_its_cross_cov(wrap):
     # The gain is (P + S) / (P + 2 S + R).
     assert_close(belief.mean, [4 * 2.5 / 4])
     assert belief.moved
+
+
+def test_the_move_is_that_of_predict_and_the_noise_that_of_update():
+    prior = jf.Gaussian(0.0, 1.0)
+    first, second = (
+        jf.Model(jf.Dynamics(1.0, q), 1.0, r, prior) for q, r in [(2.0, 9.0), (7.0, 1.0)]
+    )
+    belief = jf.update(second, jf.predict(first, prior), 4.0)
+    assert_close(belief.mean, [3.0])
+    assert_close(belief.predicted.cov, [[3.0]])
