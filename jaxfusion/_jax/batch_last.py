@@ -85,7 +85,9 @@ def _apply(equation: Any, args: list[Array], place: Place) -> Sequence[Array]:
         return _run(called(equation), args, "once" if once else place)
     if name == "scan":
         return _scan(equation, args, place)
-    if name == "cond" and "branches_platforms" not in params:
+    if (branch := branch_for("cpu", equation)) is not None:
+        return _run(branch, args[1:], place)
+    if name == "cond":
         branches = [functools.partial(_run, each, place=place) for each in params["branches"]]
         return lax.switch(args[0], branches, args[1:])
     if is_small_product(equation):
@@ -183,6 +185,14 @@ def called(equation: Any) -> Any:
     body = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
     # That of `jax.checkpoint` comes without a list of constants.
     return body if hasattr(body, "consts") else SimpleNamespace(jaxpr=body, consts=())
+
+
+def branch_for(platform: str, equation: Any) -> Any:
+    """The closed jaxpr that a `lax.platform_dependent` runs there, or `None` if it is not one."""
+    if (platforms := equation.params.get("branches_platforms")) is None:
+        return None
+    pairs = zip(equation.params["branches"], platforms, strict=True)
+    return next(branch for branch, names in pairs if names is None or platform in names)
 
 
 def split_scan(equation: Any, args: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

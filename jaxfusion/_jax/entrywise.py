@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfusion._jax import entries, scalars
-from jaxfusion._jax.batch_last import CALLS, called, split_scan
+from jaxfusion._jax.batch_last import CALLS, branch_for, called, split_scan
 from jaxfusion._jax.entries import Value, run_axes, shape_of_entries
 from jaxfusion._jax.fission import recursion_and_rest
 from jaxfusion._jax.turned import SHORT
@@ -86,6 +86,8 @@ def _apply(equation: Any, args: list[Value], layout: _Layout | None) -> list[Val
     avals = [var.aval for var in equation.outvars]
     if primitive.name in CALLS:
         return _run(called(equation), args, layout)
+    if (branch := branch_for("cuda", equation)) is not None:
+        return _run(branch, args[1:], layout)
     if primitive.name == "scan" and layout and _is_short(equation):
         return _write_out(equation, args, layout)
     if primitive.name == "scan" and not layout and (chosen := _layout_of(params["jaxpr"])):
@@ -124,6 +126,8 @@ def _operations(closed: Any, runs: int | None) -> np.ndarray:
         by_run = int(any(runs in shape for shape in shapes))
         if name in CALLS:
             total += _operations(called(equation), runs)
+        elif (branch := branch_for("cuda", equation)) is not None:
+            total += _operations(branch, runs)
         elif name == "scan" and _is_short(equation):
             total += equation.params["length"] * _operations(equation.params["jaxpr"], runs)
         elif name in entries.ELEMENTWISE or name in entries.REDUCERS:

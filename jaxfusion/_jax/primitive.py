@@ -39,7 +39,7 @@ HINTED = jax.__version_info__ < (0, 11)
 _PLAIN = (batch_last.ELEMENTWISE | batch_last.REDUCTIONS | batch_last.CALLS).union(
     """
     argmax argmin broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice iota name pad
-    reshape rev scan slice split squeeze stack transpose unstack unvmap_any while
+    platform_index reshape rev scan slice split squeeze stack transpose unstack unvmap_any while
     """.split()
 )
 
@@ -194,8 +194,7 @@ def _is_plain(jaxpr: Any, rewritten: bool = True) -> bool:
         name, inners = equation.primitive.name, core.jaxprs_in_params(equation.params)
         if name not in _PLAIN:
             return rewritten and batch_last.is_small_product(equation)
-        reached = name != "while" and "branches_platforms" not in equation.params
-        return all(_is_plain(inner, rewritten and reached) for inner in inners)
+        return all(_is_plain(inner, rewritten and name != "while") for inner in inners)
 
     return all(map(is_plain, jaxpr.eqns))
 

@@ -7,8 +7,6 @@ Forming `S` afresh from `T H` and `T R T'` recovers the digits of `R` that were 
 be left out.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -65,18 +63,25 @@ def safe_update(
     if observed is not None:
         H, y = jnp.where(observed[:, None], H, 0), jnp.where(observed, y, 0)
         R = jnp.where(observed[:, None] & observed, R, 0)
-    size, careful = magnitude(P, H, R), functools.partial(_decorrelated_update, m, P, H, R, y)
+    size = magnitude(P, H, R)
+
+    def careful() -> Update:
+        return _decorrelated_update(m, P, H, R, y)
+
+    def short() -> Update:
+        used = jnp.ones(len(y), bool) if observed is None else observed
+        return _with_density(*short_update(belief, H, restrict(R, used), y), used)
+
+    def either() -> Update:
+        # Where no reading is this precise, the errors of `S` are negligible beside the noise.
+        return if_any(~(accuracy_tolerance(P) * size < least).all(), careful, short)
+
     if least is None:
         result = careful()
-    else:
-        # Otherwise the errors of `S` are at most `eps / accuracy_tolerance` of the noise.
-        precise = ~(least > accuracy_tolerance(P) * size).all()
-        used = jnp.ones(len(y), bool) if observed is None else observed
-        result = if_any(
-            precise,
-            careful,
-            lambda: _with_density(*short_update(belief, H, restrict(R, used), y), used),
-        )
+    elif max(H.shape) > SMALL:
+        result = either()
+    else:  # A GPU fuses a small step into a few kernels, which a branch would prevent.
+        result = lax.platform_dependent(cpu=either, default=careful)
     negative = (diagonal(R) < -coarse_tolerance(P) * size).any()
     return result._replace(code=jnp.maximum(result.code, flag(negative, Failure.NEGATIVE_VARIANCE)))
 

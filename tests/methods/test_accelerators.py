@@ -37,7 +37,7 @@ METHODS = {
 def test_every_method_is_listed():
     classes = [value for value in vars(jf).values() if inspect.isclass(value)]
     methods = {c.__name__ for c in classes if issubclass(c, jf.AbstractMethod)}
-    methods -= {"AbstractMethod", "AbstractRecursiveMethod"}
+    methods -= {"AbstractMethod", "AbstractRecursiveMethod", "AbstractWrapper"}
     assert methods == {name.split()[0] for name in METHODS}
 
 

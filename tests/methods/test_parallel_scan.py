@@ -76,7 +76,9 @@ def test_a_nearly_determined_reading_is_right_or_refused(R):
 
 
 def test_overflow_within_the_scan_is_refused():
-    status = smooth(tracker([0.0, 0.0], F=np.diag([1e10, 1.0])), throw=False).status
+    # Under jit the run is not padded, so its segments are short enough for a join to overflow.
+    model = tracker([0.0, 0.0], F=np.diag([1e10, 1.0]))
+    status = jax.jit(lambda model: smooth(model, throw=False).status)(model)
     assert status.code == Failure.UNJOINABLE
 
 
