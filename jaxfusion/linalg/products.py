@@ -1,7 +1,6 @@
 """Products, and other arithmetic that needs no factorisation. Import them from `small`."""
 
 import functools
-import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +13,10 @@ SMALL = 12
 TINY = 6
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` at full precision, for matrices and vectors.
-
-    Only a tiny product is written as a sum, since a gradient then stores each of its terms. On the
-    CPU, `_jax.batch_last` turns middling ones into sums after the gradient has been taken.
-    """
-    if max(*a.shape, *b.shape) > SMALL or a.size * math.prod(b.shape[1:]) > TINY**3:
+def matmul(a: Array, b: Array, *, plain_up_to: int = SMALL) -> Array:
+    """`a @ b` at full precision, for matrices and vectors."""
+    if max(*a.shape, *b.shape) > plain_up_to:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return summed_product(a, b)
-
-
-def summed_product(a: Array, b: Array) -> Array:
-    """`a @ b` as plain array arithmetic, at any size."""
     if a.shape[-1] != len(b):
         raise ValueError(f"Cannot multiply arrays of shapes {a.shape} and {b.shape}.")
     shape, inner = a.shape + b.shape[1:], a.ndim - 1

@@ -1,7 +1,7 @@
 """Products and factorisations of one matrix, written for the inside of a loop.
 
 XLA compiles a loop into a single CPU kernel only if it holds no library call. Up to `SMALL` rows
-these functions compile to plain array arithmetic. Above that size a library call is the faster
+these functions are therefore plain array arithmetic. Above that size a library call is the faster
 one, and unrolling would make compilation slow. Use `jax.vmap` for stacks of matrices.
 """
 
@@ -25,7 +25,6 @@ from jaxfusion.linalg.products import (
     matvec,
     restrict,
     sandwich,
-    summed_product,
     symmetrize,
     zero_where,
 )

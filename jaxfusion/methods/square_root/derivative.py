@@ -27,7 +27,7 @@ from jaxtyping import Array, Float
 from jaxfusion.kalman.rounding import Rounding
 from jaxfusion.kalman.step import Step
 from jaxfusion.kalman.update import Update
-from jaxfusion.linalg.small import identity_like, matmul, summed_product, symmetrize
+from jaxfusion.linalg.small import identity_like, matmul, symmetrize
 from jaxfusion.methods.square_root.scalars import decorrelate
 from jaxfusion.methods.square_root.update import RootUpdate, update_mean
 
@@ -63,7 +63,7 @@ def _places(n: int) -> tuple[slice, slice]:
 
 
 def _product(a: Array, b: Array) -> Array:
-    return (summed_product if max(*a.shape, *b.shape) <= _PLAIN_SIZE else matmul)(a, b)
+    return matmul(a, b, plain_up_to=_PLAIN_SIZE)
 
 
 def regression_system(
