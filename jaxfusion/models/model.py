@@ -122,7 +122,7 @@ class Model(eqx.Module):
                 "Pass Gaussian(mean, cov), Diffuse() or Stationary()."
             )
         check_resumable(prior)
-        sensors = with_matrices(sensors, dynamics)
+        sensors = sensors if type(sensors) is KeptSensors else with_matrices(sensors, dynamics)
         if isinstance(dynamics, NonlinearDynamics):
             known = len(prior.mean) if isinstance(prior, Gaussian | Mixture) else None
             dynamics = dynamics.for_states(known)
