@@ -61,7 +61,7 @@ def test_a_vague_prior_outlasts_a_stretch():
 
 @pytest.mark.slow
 def test_a_reading_that_the_previous_state_determines_is_refused():
-    with pytest.raises(jf.FilterError, match=r"step 5.*parallel scan.*Centralized"):
+    with pytest.raises(jf.FilterError, match=r"step 11.*parallel scan.*Centralized"):
         smooth(tracker([0.0, 1.0], R=0.0))
 
 

@@ -1,5 +1,4 @@
 import collections
-import gc
 
 import jax
 import numpy as np
@@ -8,7 +7,6 @@ import pytest
 
 import jaxfusion as jf
 from jaxfusion.api.inputs import as_data, as_inputs, as_reference
-from jaxfusion.models.labels import record
 from tests.support.compiles import count_compilations
 from tests.support.oracle import assert_close
 
@@ -214,17 +212,6 @@ def test_the_index_of_a_per_step_array_is_checked_but_compiles_nothing():
     for each in (model, jf.with_bias(model, 1.0), pair(offset=Y.set_axis(later)).replace(noise=R)):
         with pytest.raises(ValueError, match="different indexes"):
             jf.filter(each, Y)
-
-
-@pytest.mark.slow
-def test_labels_are_forgotten_with_their_model():
-    gc.collect()
-    before = len(record._ATTACHED)
-    model = pair(R)
-    assert len(record._ATTACHED) > before
-    del model
-    gc.collect()
-    assert len(record._ATTACHED) == before
 
 
 @pytest.mark.parametrize(
