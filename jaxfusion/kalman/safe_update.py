@@ -72,16 +72,16 @@ def safe_update(
         used = jnp.ones(len(y), bool) if observed is None else observed
         return _with_density(*short_update(belief, H, restrict(R, used), y), used)
 
-    def either() -> Update:
+    def either(least: Array) -> Update:
         # Where no reading is this precise, the errors of `S` are negligible beside the noise.
         return if_any(~(accuracy_tolerance(P) * size < least).all(), careful, short)
 
     if least is None:
         result = careful()
     elif max(H.shape) > SMALL:
-        result = either()
+        result = either(least)
     else:  # A GPU fuses a small step into a few kernels, which a branch would prevent.
-        result = lax.platform_dependent(cpu=either, default=careful)
+        result = lax.platform_dependent(least, cpu=either, default=lambda _: careful())
     negative = (diagonal(R) < -coarse_tolerance(P) * size).any()
     return result._replace(code=jnp.maximum(result.code, flag(negative, Failure.NEGATIVE_VARIANCE)))
 
